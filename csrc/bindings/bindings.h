@@ -1,0 +1,17 @@
+// What the binding files share.
+#pragma once
+
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+
+namespace nb = nanobind;
+
+namespace isample {
+
+// Bind with .noconvert(): a converted copy would silently swallow what the kernel writes.
+template <class T>
+using HostVector = nb::ndarray<T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
+
+void bind_sampling(nb::module_& module);
+
+}  // namespace isample

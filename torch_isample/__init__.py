@@ -1,0 +1,1 @@
+"""Importance-sampled training for PyTorch."""

@@ -1,0 +1,3 @@
+from typing import Any
+
+def draw_systematic(scores: Any, out: Any, seed: int, epoch: int) -> None: ...
