@@ -1,17 +1,105 @@
+#include <cmath>
+#include <limits>
+#include <stdexcept>
+
 #include "bindings/bindings.h"
 #include "cpu/draws.h"
+#include "cpu/score_tree.h"
 
 namespace isample {
+namespace {
+
+using namespace nb::literals;
+using WithoutGil = nb::call_guard<nb::gil_scoped_release>;
+using Indices = HostVector<const int64_t>;
+
+template <class Index>
+void draw_epoch(HostVector<const double> scores, bool independent, HostVector<Index> out,
+                uint64_t seed, uint64_t epoch) {
+  const int64_t n = scores.size(), count = out.size();
+  if (n == 0 || n > std::numeric_limits<Index>::max()) {
+    throw std::invalid_argument("the number of scores does not suit the type of the indices");
+  }
+  Random random(seed, epoch);
+  Index* indices = out.data();
+  if (!independent) return draw_systematic(scores.data(), n, indices, count, random);
+  const AliasTable<Index> table(scores.data(), n);
+  for (int64_t k = 0; k < count; ++k) indices[k] = table.draw(random);
+}
+
+// A projection on a fixed random direction. Unlike a hash, it survives a change in the last bits.
+double fingerprint(HostVector<const double> probabilities) {
+  Random random(0);
+  double projection = 0, squares = 0;
+  for (size_t i = 0; i < probabilities.size(); ++i) {
+    const double p = probabilities.data()[i];
+    projection += p * (random.uniform() - 0.5);
+    squares += p * p;
+  }
+  return projection / std::sqrt(squares);
+}
+
+size_t tree_size(int64_t n) { return 2 * ScoreTree::count_leaves(n) * ScoreTree::kColumns; }
+
+ScoreTree view_tree(HostVector<double>& scores, HostVector<double>& nodes) {
+  if (scores.size() == 0 || nodes.size() != tree_size(scores.size())) {
+    throw std::invalid_argument("the tree does not fit the scores");
+  }
+  return ScoreTree(scores.data(), scores.size(), nodes.data());
+}
+
+void check_indices(const Indices& indices, size_t count, size_t n) {
+  if (indices.size() != count) throw std::invalid_argument("one value is needed for each index");
+  for (size_t k = 0; k < count; ++k) {
+    if (static_cast<size_t>(indices.data()[k]) >= n) throw std::out_of_range("no such example");
+  }
+}
+
+void tree_build(HostVector<double> scores, HostVector<double> nodes) {
+  view_tree(scores, nodes).build();
+}
+
+void tree_update(HostVector<double> scores, HostVector<double> nodes, Indices indices,
+                 HostVector<const double> values, double smoothing) {
+  check_indices(indices, values.size(), scores.size());
+  view_tree(scores, nodes).update(indices.data(), values.data(), values.size(), smoothing);
+}
+
+void tree_rates(HostVector<double> scores, HostVector<double> nodes, double uniform_mix,
+                Indices indices, HostVector<double> out) {
+  check_indices(indices, out.size(), scores.size());
+  view_tree(scores, nodes).rates(uniform_mix, indices.data(), out.data(), out.size());
+}
+
+void tree_draw(HostVector<double> scores, HostVector<double> nodes, double uniform_mix,
+               bool independent, HostVector<int64_t> out, uint64_t seed, uint64_t epoch,
+               uint64_t start) {
+  Random random(Random(seed, epoch).next(), start);
+  view_tree(scores, nodes).draw(uniform_mix, independent, out.data(), out.size(), random);
+}
+
+template <class Index>
+void bind_draw_epoch(nb::module_& module) {
+  module.def("draw_epoch", &draw_epoch<Index>, "scores"_a.noconvert(), "independent"_a,
+             "out"_a.noconvert(), "seed"_a, "epoch"_a, WithoutGil());
+}
+
+}  // namespace
 
 void bind_sampling(nb::module_& module) {
-  module.def(
-      "draw_systematic",
-      [](HostVector<const double> scores, HostVector<int64_t> out, uint64_t seed, uint64_t epoch) {
-        Random random(seed, epoch);
-        draw_systematic(scores.data(), scores.size(), out.data(), out.size(), random);
-      },
-      nb::arg("scores").noconvert(), nb::arg("out").noconvert(), nb::arg("seed"), nb::arg("epoch"),
-      nb::call_guard<nb::gil_scoped_release>());
+  bind_draw_epoch<int32_t>(module);
+  bind_draw_epoch<int64_t>(module);
+  module.def("fingerprint", &fingerprint, "probabilities"_a.noconvert(), WithoutGil());
+
+  const auto scores = "scores"_a.noconvert(), nodes = "nodes"_a.noconvert();
+  module.def("tree_size", &tree_size, "n"_a);
+  module.def("tree_build", &tree_build, scores, nodes, WithoutGil());
+  module.def("tree_update", &tree_update, scores, nodes, "indices"_a.noconvert(),
+             "values"_a.noconvert(), "smoothing"_a, WithoutGil());
+  module.def("tree_rates", &tree_rates, scores, nodes, "uniform_mix"_a, "indices"_a.noconvert(),
+             "out"_a.noconvert(), WithoutGil());
+  module.def("tree_draw", &tree_draw, scores, nodes, "uniform_mix"_a, "independent"_a,
+             "out"_a.noconvert(), "seed"_a, "epoch"_a, "start"_a, WithoutGil());
 }
 
 }  // namespace isample

@@ -1,7 +1,9 @@
 // Draws of indices in proportion to scores, for the samplers and the solvers alike.
 // Scores are finite and non-negative with a positive sum. A score of 0 is never drawn.
+// Saved sampler states replay these draws, so a seed must keep giving the same ones.
 #pragma once
 
+#include <algorithm>
 #include <cstdint>
 #include <utility>
 #include <vector>
@@ -10,61 +12,94 @@
 
 namespace isample {
 
+// Pairwise: the error of a running sum would add or lose whole draws at 1e8 scores.
+inline double sum_scores(const double* scores, int64_t n) {
+  if (n > 256) return sum_scores(scores, n / 2) + sum_scores(scores + n / 2, n - n / 2);
+  double lanes[4] = {};
+  int64_t i = 0;
+  for (; i + 4 <= n; i += 4) {
+    for (int lane = 0; lane < 4; ++lane) lanes[lane] += scores[i + lane];
+  }
+  for (; i < n; ++i) lanes[0] += scores[i];
+  return (lanes[0] + lanes[1]) + (lanes[2] + lanes[3]);
+}
+
 template <class Index>
 void shuffle(Index* items, int64_t count, Random& random) {
-  for (int64_t i = count - 1; i > 0; --i) std::swap(items[i], items[random.below(i + 1)]);
+  constexpr int64_t kCached = 1 << 17, kGroup = 64;
+  int64_t i = count - 1;
+  // Beyond the cache, fetch a group of partners at once, so that the misses overlap.
+  for (; i > kCached; i -= kGroup) {
+    Index* partners[kGroup];
+    for (int64_t k = 0; k < kGroup; ++k) {
+      partners[k] = items + random.below(i - k + 1);
+      __builtin_prefetch(partners[k], 1);
+    }
+    for (int64_t k = 0; k < kGroup; ++k) std::swap(items[i - k], *partners[k]);
+  }
+  for (; i > 0; --i) std::swap(items[i], items[random.below(i + 1)]);
 }
 
 // Index i appears floor(count p_i) or ceil(count p_i) times, in random order.
 template <class Index>
 void draw_systematic(const double* scores, int64_t n, Index* out, int64_t count, Random& random) {
-  double total = 0;
-  for (int64_t i = 0; i < n; ++i) total += scores[i];
-  const double scale = count / total;
-  double reached = -random.uniform();
-  int64_t filled = 0, last = 0;
+  constexpr int64_t kBurst = 4, kFraction = (int64_t{1} << 62) - 1;
+  const double scale = count / sum_scores(scores, n);
+  // The fraction of a draw that is owed, in fixed point, where adding loses nothing.
+  int64_t owed = static_cast<int64_t>(random.next() >> 2);
+  int64_t filled = 0;
   for (int64_t i = 0; i < n; ++i) {
-    if (scores[i] == 0) continue;
-    last = i;
-    reached += scores[i] * scale;
-    while (filled < reached && filled < count) out[filled++] = static_cast<Index>(i);
+    const double share = scores[i] * scale;
+    int64_t copies = static_cast<int64_t>(share);
+    owed += static_cast<int64_t>((share - copies) * 0x1p62);
+    copies += owed >> 62;
+    owed &= kFraction;
+    if (copies <= kBurst && filled + kBurst <= count) {
+      // Writing too many is cheaper than a branch on the number: later rows overwrite them.
+      std::fill_n(out + filled, kBurst, static_cast<Index>(i));
+    } else {
+      copies = std::min(copies, count - filled);
+      std::fill_n(out + filled, copies, static_cast<Index>(i));
+    }
+    filled += copies;
   }
-  while (filled < count) out[filled++] = static_cast<Index>(last);
+  if (filled < count) {  // By rounding alone.
+    const auto largest = std::max_element(scores, scores + n) - scores;
+    std::fill(out + filled, out + count, static_cast<Index>(largest));
+  }
   shuffle(out, count, random);
 }
 
-// Independent draws in constant time (Walker's method, built as by Vose).
+// Independent draws in constant time (Walker's method, built in one sweep with no work lists).
 template <class Index>
 class AliasTable {
  public:
-  AliasTable(const double* scores, int64_t n) : keep_(n), alias_(n) {
-    double total = 0;
-    int64_t largest = 0;
+  AliasTable(const double* scores, int64_t n)
+      : keep_(n), alias_(n, static_cast<Index>(std::max_element(scores, scores + n) - scores)) {
+    const double total = sum_scores(scores, n);
+    for (int64_t i = 0; i < n; ++i) keep_[i] = scores[i] / total * n;
+    int64_t donor = -1;
+    const auto next_donor = [&] {
+      do ++donor;
+      while (donor < n && keep_[donor] < 1);
+    };
+    next_donor();
     for (int64_t i = 0; i < n; ++i) {
-      total += scores[i];
-      if (scores[i] > scores[largest]) largest = i;
-    }
-    std::vector<Index> light, heavy;
-    for (int64_t i = 0; i < n; ++i) {
-      keep_[i] = scores[i] / total * n;
-      alias_[i] = static_cast<Index>(largest);
-      (keep_[i] < 1 ? light : heavy).push_back(static_cast<Index>(i));
-    }
-    while (!light.empty() && !heavy.empty()) {
-      const Index small = light.back(), large = heavy.back();
-      light.pop_back();
-      alias_[small] = large;
-      keep_[large] -= 1 - keep_[small];
-      if (keep_[large] < 1) {
-        heavy.pop_back();
-        light.push_back(large);
+      // A donor that falls short is topped up at once if the sweep has passed it already.
+      for (int64_t column = i; donor < n && column <= i && keep_[column] < 1;) {
+        alias_[column] = static_cast<Index>(donor);
+        keep_[donor] -= 1 - keep_[column];
+        column = donor;
+        if (keep_[donor] < 1) next_donor();
       }
     }
   }
 
   Index draw(Random& random) const {
     const uint64_t column = random.below(keep_.size());
-    return random.uniform() < keep_[column] ? static_cast<Index>(column) : alias_[column];
+    // Indexing, as a branch here would be mispredicted half of the time.
+    const Index choices[2] = {alias_[column], static_cast<Index>(column)};
+    return choices[random.uniform() < keep_[column]];
   }
 
  private:
