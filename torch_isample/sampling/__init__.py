@@ -1,0 +1,1 @@
+"""Samplers, and the draws that carry their weights to the training loop."""

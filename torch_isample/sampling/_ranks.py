@@ -1,0 +1,67 @@
+"""A sampler's place among the processes of a distributed run."""
+
+from typing import Any
+
+import torch.distributed as dist
+
+from torch_isample._checks import check_integer
+
+
+class Ranks:
+    """Looks the default group up on each use: frameworks start it after samplers are built."""
+
+    def __init__(self, num_replicas: int | None, rank: int | None, process_group: Any) -> None:
+        if process_group not in (None, False) and not isinstance(process_group, dist.ProcessGroup):
+            raise TypeError(
+                "process_group must be a group that this process belongs to, None (the default "
+                f"group) or False (no communication), not {process_group!r}"
+            )
+        self._group = process_group
+        self._count = (
+            None if num_replicas is None else check_integer("num_replicas", num_replicas, 1)
+        )
+        self._rank = None if rank is None else check_integer("rank", rank)
+        if self._count is not None and self._count > 1 and rank is None and not self.connected:
+            raise ValueError(f"num_replicas={num_replicas} needs a rank, or a process group")
+        if self.rank >= self.count:
+            raise ValueError(f"rank must be below num_replicas={self.count}, not {self.rank}")
+
+    @property
+    def connected(self) -> bool:
+        """Whether there are other processes to agree with."""
+        if self._group is False or not (dist.is_available() and dist.is_initialized()):
+            return False
+        return dist.get_world_size(self._group) > 1
+
+    @property
+    def process(self) -> int:
+        """This process's number in the group, also when sharding is off."""
+        return dist.get_rank(self._group) if self.connected else 0
+
+    @property
+    def count(self) -> int:
+        """The number of shares that an epoch is cut into."""
+        if self._count is not None:
+            return self._count
+        return dist.get_world_size(self._group) if self.connected else 1
+
+    @property
+    def rank(self) -> int:
+        """The share that this process takes."""
+        if self._rank is not None:
+            return self._rank
+        return 0 if self._count == 1 else self.process
+
+    def gather(self, value: Any) -> list[Any]:
+        """Every process's `value`, in the order of their ranks."""
+        if not self.connected:
+            return [value]
+        values = [None] * dist.get_world_size(self._group)
+        dist.all_gather_object(values, value, group=self._group)
+        return values
+
+    def __getstate__(self) -> dict[str, Any]:
+        if self._group in (None, False):
+            return self.__dict__
+        # A group cannot leave its process, and a loader's workers have no use for it.
+        return {"_group": False, "_count": self.count, "_rank": self.rank}

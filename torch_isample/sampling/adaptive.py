@@ -1,0 +1,229 @@
+"""Sampling from scores that change while training runs."""
+
+import numbers
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from torch_isample import _core
+from torch_isample._checks import check_integer
+from torch_isample.sampling._base import CHUNK, BaseSampler, check_memory
+from torch_isample.sampling._progress import Place
+from torch_isample.sampling._ranks import Ranks
+from torch_isample.sampling._scores import (
+    UNSCORED,
+    Scores,
+    UpdateLog,
+    as_updates,
+    check_size,
+    check_smoothing,
+)
+from torch_isample.sampling.fixed import as_initial_scores
+
+
+class AdaptiveSampler(BaseSampler):
+    """Draws examples in proportion to scores that `update` changes during training.
+
+        s_i ← smoothing · s_i + (1 − smoothing) · new score
+        p_i = (1 − uniform_mix) · s_i / Σ s + uniform_mix / n
+
+    The best score is the norm of the example's gradient, and `ProxSGD.rescaling` supplies it by
+    itself. An example with no score yet counts as an average one. An epoch that begins with no
+    scores at all is uniform to its end, so that every example gets one.
+
+    Args:
+        n_or_scores: The number of examples, or their first scores, on the scale of later ones.
+        num_samples: Draws in an epoch, over all ranks. The default is n.
+        method: `"systematic"` or `"iid"`, as in `ImportanceSampler`.
+        uniform_mix: The share of uniform sampling. No weight exceeds its inverse, and examples
+            whose score has fallen to 0 are still visited.
+        smoothing: The share of an old score that an update keeps.
+        refresh_every: Updates take effect after every so many draws, over all ranks. By default
+            they take effect when the epoch ends.
+        seed: As in `ImportanceSampler`, like `num_replicas`, `rank` and `process_group`.
+
+    Example:
+        >>> sampler = AdaptiveSampler(4, uniform_mix=0.0, seed=0)
+        >>> sorted(sampler)
+        [0, 1, 2, 3]
+        >>> sampler.update([0, 1, 2, 3], [0.0, 0.0, 1.0, 3.0])
+        >>> sorted(sampler)
+        [2, 3, 3, 3]
+
+    Reference:
+        Zhao and Zhang, Stochastic Optimization with Importance Sampling, section 4.1.1.
+    """
+
+    def __init__(
+        self,
+        n_or_scores: Any,
+        *,
+        num_samples: int | None = None,
+        method: str = "systematic",
+        uniform_mix: float = 0.3,
+        smoothing: float = 0.3,
+        refresh_every: int | None = None,
+        seed: int | None = None,
+        num_replicas: int | None = None,
+        rank: int | None = None,
+        process_group: Any = None,
+    ) -> None:
+        if isinstance(n_or_scores, numbers.Number):
+            count = check_integer("the number of examples", n_or_scores, 1)
+            check_memory("the number of examples", count, 64)
+            initial = np.full(count, UNSCORED)
+        else:
+            initial = check_size(as_initial_scores(n_or_scores)).copy()
+        ranks = Ranks(num_replicas, rank, process_group)
+        super().__init__(len(initial), num_samples, method, uniform_mix, seed, ranks)
+        self._smoothing = check_smoothing(smoothing)
+        self._refresh_every = (
+            None if refresh_every is None else check_integer("refresh_every", refresh_every, 1)
+        )
+        check_memory("num_samples", self.total_size, 16)
+        self._scores = Scores(initial, self._smoothing)
+        # Updates wait first on their own rank, then on all, until the next refresh.
+        self._local = UpdateLog()
+        self._merged = UpdateLog()
+        self._refreshes_within_epoch = False
+        # The draws that the loader had taken by the epoch's first update: how far it prefetches.
+        self._lead: int | None = None
+        self._idle_epochs = 0
+        self._agree_with_other_ranks()
+
+    def update(self, indices: Any, scores: Any) -> None:
+        """Gives these examples new scores, from the next refresh on. It never communicates.
+
+        Args:
+            indices: Examples, such as `draw.indices`, on any device. Repeats count in turn.
+            scores: A finite, non-negative number for each, not multiplied by its weight.
+        """
+        self._record(*as_updates(indices, scores, self._num_examples))
+
+    def merge(self) -> None:
+        """Shares the updates of all ranks. Every rank must call it at the same point.
+
+        Each refresh does so by itself, as does the end of a loop over `ProxSGD.rescaling`. In
+        other loops, call it before one rank saves a checkpoint for all.
+        """
+        self._exchange(None)
+        self._apply_between_epochs()
+
+    def _record(self, indices: np.ndarray, scores: np.ndarray) -> None:
+        self._local.append(indices, scores)
+        self._idle_epochs = 0
+        position = self._progress.place.position
+        if self._lead is None and position > 0:
+            self._lead = position
+        self._apply_between_epochs()
+
+    def _exchange(self, note: Any) -> list[Any]:
+        """Merges the ranks' updates, and gives every rank's note."""
+        views = self._ranks.gather((note, self._local.view()))
+        for _, updates in views:
+            self._merged.append(*updates)
+        self._local = UpdateLog()
+        return [note for note, _ in views]
+
+    def _apply_merged(self) -> None:
+        if len(self._merged):
+            self._scores.apply(*self._merged.view())
+            self._merged = UpdateLog()
+
+    def _apply_between_epochs(self) -> None:
+        if not self._progress.within_epoch:
+            if not self._ranks.connected:
+                self._exchange(None)
+            self._apply_merged()
+
+    def _refresh(self, place: Place) -> None:
+        self._apply_merged()
+        notes = self._exchange(((self.seed, place, self._scores.root), self._lead))
+        views, leads = zip(*notes, strict=True)
+        if len(set(views)) > 1:
+            raise RuntimeError(
+                "the ranks' samplers differ in seed, epoch, position or scores; every rank must "
+                "load the same checkpoint and make the same passes over its loader"
+            )
+        self._apply_merged()
+        if place.position == 0:
+            self._plan_epoch(leads)
+
+    def _plan_epoch(self, leads: tuple[int | None, ...]) -> None:
+        wanted = self._refresh_every is not None and self._scores.root[1] > 0
+        # A rank that waits for a merge while another waits for its gradients is a deadlock. So
+        # merge within an epoch only when the loaders are known to prefetch equally far.
+        in_step = len(leads) == 1 or (len(set(leads)) == 1 and leads[0] is not None)
+        if wanted and None not in leads and not in_step:
+            warnings.warn(
+                "the ranks' loaders prefetch unequally far, so scores take effect only between "
+                "epochs; for refresh_every, give all ranks the same num_workers and "
+                "prefetch_factor",
+                stacklevel=2,
+            )
+        self._refreshes_within_epoch, self._lead = wanted and in_step, None
+        self._idle_epochs += 1
+        if self._idle_epochs == 3 and self._attach_weights and self._scores.root[1] == 0:
+            warnings.warn(
+                "this AdaptiveSampler has had no scores for two epochs, so it samples uniformly; "
+                "call update(), or pass it as rescaling(..., sampler=sampler)",
+                stacklevel=2,
+            )
+
+    def _draw_share(self, start: Place) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+        (epoch, position), total, stride = start, self.total_size, self.num_replicas
+        if position == 0:
+            self._refresh(start)
+        length = total
+        if self._refreshes_within_epoch and self._refresh_every is not None:
+            length = -(-self._refresh_every // stride) * stride
+        for begin in range(position - position % length, total, length):
+            if begin > 0 and begin >= position:
+                self._refresh(Place(epoch, begin))
+            block = np.empty(min(length, total - begin), np.int64)
+            mix, independent = self._uniform_mix, self._method == "iid"
+            _core.tree_draw(*self._scores.tree, mix, independent, block, self.seed, epoch, begin)
+            share = block[max(position - begin, 0) + self.rank :: stride]
+            rates = self._scores.rates(share, mix)
+            for first in range(0, len(share), CHUNK):
+                yield share[first : first + CHUNK], rates[first : first + CHUNK]
+
+    def _current_probabilities(self) -> np.ndarray:
+        self._apply_between_epochs()
+        rates = self._scores.rates(np.arange(self._num_examples), self._uniform_mix)
+        rates /= self._num_examples
+        return rates
+
+    def _fingerprint(self) -> float:
+        return _core.fingerprint(self._scores.rates(np.arange(self._num_examples), 0.0))
+
+    def _identity(self) -> dict[str, Any]:
+        return {"sampler": "AdaptiveSampler", **super()._identity()}
+
+    def _shared_settings(self) -> dict[str, Any]:
+        own = {"smoothing": self._smoothing, "refresh_every": self._refresh_every}
+        return super()._shared_settings() | own
+
+    def _save_scores(self) -> dict[str, Any]:
+        return {
+            **self._scores.save(),
+            "merged": self._merged.save(),
+            "local": self._local.save(),
+            "process": self._ranks.process,
+            "refreshes_within_epoch": self._refreshes_within_epoch,
+            "lead": self._lead,
+        }
+
+    def _load_scores(self, state: Mapping[str, Any]) -> None:
+        scores = Scores.load(state, self._num_examples, self._smoothing)
+        merged = UpdateLog.load(state["merged"], self._num_examples)
+        local = UpdateLog.load(state["local"], self._num_examples)
+        # When all ranks load one rank's checkpoint, its own updates must count only once.
+        if self._ranks.connected and state["process"] != self._ranks.process:
+            local = UpdateLog()
+        within, lead = bool(state["refreshes_within_epoch"]), state["lead"]
+        lead = None if lead is None else check_integer("lead", lead)
+        self._scores, self._merged, self._local = scores, merged, local
+        self._refreshes_within_epoch, self._lead = within, lead

@@ -1,0 +1,128 @@
+"""How a draw's weight travels from the sampler, through the loader, to the batch."""
+
+from collections.abc import Sequence
+from itertools import repeat
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch.utils.data import Dataset, IterableDataset
+
+if TYPE_CHECKING:
+    from torch_isample.sampling._base import BaseSampler
+
+
+class Draw(NamedTuple):
+    """The examples of a batch, and the weights 1/(n p_i) that were in force when they were drawn.
+
+    In a batch, `indices` is an int64 tensor and `weights` a float64 tensor. For one item, before
+    collation, they are an int and a float.
+
+    Example:
+        >>> draw = Draw(torch.tensor([3, 0]), torch.tensor([0.5, 2.0]))
+        >>> losses = torch.tensor([4.0, 1.0])
+        >>> (draw.weights * losses).mean()
+        tensor(2.)
+    """
+
+    indices: torch.Tensor
+    weights: torch.Tensor
+
+
+class DrawnIndex(int):
+    """An index that knows its weight, so that no worker has to look it up in a stale copy."""
+
+    weight: float
+
+
+def attach_weights(indices: list[int], weights: list[float]) -> list[int]:
+    drawn: list[Any] = list(map(DrawnIndex, indices))
+    for index, weight in zip(drawn, weights, strict=True):
+        index.weight = weight
+    return drawn
+
+
+def detach_weights(drawn: Sequence[Any]) -> tuple[list[int], list[float]]:
+    try:
+        weights = list(map(attrgetter("weight"), drawn))
+    except AttributeError:
+        raise TypeError(
+            "WithDraws was given an index without a weight. Pass its sampler to the loader, as "
+            "in DataLoader(WithDraws(dataset, sampler), sampler=sampler), and put Subset or "
+            "ConcatDataset inside WithDraws, not around it. To look at one item, index its "
+            ".dataset"
+        ) from None
+    return list(map(int.__index__, drawn)), weights
+
+
+def collate_draw(indices: list[int], weights: list[float]) -> Draw:
+    # By way of NumPy, which reads lists several times faster than torch.
+    return Draw(
+        torch.from_numpy(np.array(indices, np.int64)),
+        torch.from_numpy(np.array(weights, np.float64)),
+    )
+
+
+class WithDraws(Dataset[tuple[Any, Draw]]):
+    """A dataset whose items are `(item, Draw(index, weight))`.
+
+    It must be the outermost wrapper, in a loader that draws from `sampler`. Given a list of
+    indices, as by a `BatchSampler` with `batch_size=None`, it reads the batch in one go.
+
+    Args:
+        dataset: A map-style dataset.
+        sampler: A sampler with one score for each of its examples.
+
+    Example:
+        >>> from torch.utils.data import DataLoader
+        >>> from torch_isample import ImportanceSampler
+        >>> sampler = ImportanceSampler([0.0, 1.0])
+        >>> loader = DataLoader(WithDraws(["a", "b"], sampler), batch_size=2, sampler=sampler)
+        >>> letters, draw = next(iter(loader))
+        >>> letters, draw.indices.tolist(), draw.weights.tolist()
+        (('b', 'b'), [1, 1], [0.5, 0.5])
+    """
+
+    def __init__(self, dataset: Any, sampler: "BaseSampler") -> None:
+        if not hasattr(sampler, "_attach_weights"):
+            raise TypeError(
+                "sampler must be an ImportanceSampler or an AdaptiveSampler, not "
+                f"{type(sampler).__name__}"
+            )
+        if isinstance(dataset, WithDraws):
+            raise TypeError("dataset is a WithDraws already; wrap its .dataset")
+        if isinstance(dataset, IterableDataset) or not hasattr(dataset, "__len__"):
+            raise TypeError(
+                f"dataset must have a length and take indices, unlike {type(dataset).__name__}"
+            )
+        if len(dataset) != sampler._num_examples:
+            raise ValueError(
+                f"the sampler has {sampler._num_examples} scores, but the dataset has "
+                f"{len(dataset)} examples; give one score for each example (for scores by "
+                "class, class_scores[labels])"
+            )
+        self.dataset = dataset
+        self.sampler = sampler
+        sampler._attach_weights = True
+
+    def __len__(self) -> int:
+        return len(self.dataset)
+
+    def __getitem__(self, index: Any) -> tuple[Any, Draw]:
+        if isinstance(index, list | tuple):
+            indices, weights = detach_weights(index)
+            return self.dataset[indices], collate_draw(indices, weights)
+        (plain,), (weight,) = detach_weights([index])
+        return self.dataset[plain], Draw._make((plain, weight))
+
+    def __getitems__(self, drawn: Sequence[int]) -> Any:
+        indices, weights = detach_weights(drawn)
+        read_batch = getattr(self.dataset, "__getitems__", None)
+        items = read_batch(indices) if read_batch else [self.dataset[i] for i in indices]
+        if not isinstance(items, list) or len(items) != len(indices):
+            # The dataset has collated the batch by itself.
+            return items, collate_draw(indices, weights)
+        # As Draw(index, weight), without a Python call for each.
+        draws = map(tuple.__new__, repeat(Draw), zip(indices, weights, strict=True))
+        return list(zip(items, draws, strict=True))

@@ -1,0 +1,110 @@
+"""Sampling from a distribution that does not change."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from torch_isample import _core
+from torch_isample._arrays import as_vector
+from torch_isample.sampling._base import CHUNK, BaseSampler, check_memory, same_fingerprint
+from torch_isample.sampling._progress import Place
+from torch_isample.sampling._ranks import Ranks
+
+
+def as_initial_scores(scores: Any) -> np.ndarray:
+    vector = as_vector(scores, "scores", non_negative=True)
+    if len(vector) == 0:
+        raise ValueError("scores is empty; give one score for each example")
+    if vector.max() == 0:
+        raise ValueError("scores are all zero; at least one must be positive")
+    return vector
+
+
+class ImportanceSampler(BaseSampler):
+    """Draws examples in proportion to fixed scores.
+
+        p_i = (1 − uniform_mix) · scores_i / Σ scores + uniform_mix / n
+
+    Scaling a drawn example's gradient by 1/(n p_i) keeps the estimate unbiased: see `WithDraws`.
+
+    Args:
+        scores: One non-negative number for each example.
+        num_samples: Draws in an epoch, over all ranks. The default is n.
+        method: `"systematic"` gives example i ⌊m p_i⌋ or ⌈m p_i⌉ of an epoch's m draws, in random
+            order. `"iid"` draws independently, as the paper does.
+        uniform_mix: The share of uniform sampling. No weight exceeds its inverse.
+        seed: The default is drawn from torch's generator, and so follows `torch.manual_seed`.
+        num_replicas: The number of shares of an epoch. The default is the size of the process
+            group; 1 turns sharding off.
+        rank: The share that this process takes. The default is its rank in the group.
+        process_group: The processes that share the draws. The default is all of them, once
+            `torch.distributed` is initialised; `False` keeps the sampler to this process.
+
+    Example:
+        >>> sampler = ImportanceSampler([1.0, 0.0, 1.0, 2.0], seed=0)
+        >>> sorted(sampler)
+        [0, 2, 3, 3]
+        >>> sampler.weights
+        tensor([1.0000, 0.0000, 1.0000, 0.5000], dtype=torch.float64)
+
+    Reference:
+        Zhao and Zhang, Stochastic Optimization with Importance Sampling, section 4.1.
+    """
+
+    def __init__(
+        self,
+        scores: Any,
+        *,
+        num_samples: int | None = None,
+        method: str = "systematic",
+        uniform_mix: float = 0.0,
+        seed: int | None = None,
+        num_replicas: int | None = None,
+        rank: int | None = None,
+        process_group: Any = None,
+    ) -> None:
+        vector = as_initial_scores(scores)
+        ranks = Ranks(num_replicas, rank, process_group)
+        super().__init__(len(vector), num_samples, method, uniform_mix, seed, ranks)
+        self._index_type = np.dtype(np.int32 if len(vector) < 2**31 else np.int64)
+        check_memory("num_samples", self.total_size, self._index_type.itemsize)
+        # Dividing by the largest first keeps the sum finite.
+        self._probabilities = vector / vector.max()
+        self._probabilities *= (1 - self._uniform_mix) / self._probabilities.sum()
+        if self._uniform_mix:
+            self._probabilities += self._uniform_mix / len(vector)
+        self._known_fingerprint: float | None = None
+        self._agree_with_other_ranks()
+
+    def _current_probabilities(self) -> np.ndarray:
+        return self._probabilities.copy()
+
+    def _fingerprint(self) -> float:
+        if self._known_fingerprint is None:
+            self._known_fingerprint = _core.fingerprint(self._probabilities)
+        return self._known_fingerprint
+
+    def _draw_share(self, start: Place) -> Iterator[tuple[np.ndarray, np.ndarray | None]]:
+        epoch = np.empty(self.total_size, self._index_type)
+        _core.draw_epoch(self._probabilities, self._method == "iid", epoch, self.seed, start.epoch)
+        share = epoch[start.position + self.rank :: self.num_replicas]
+        for begin in range(0, len(share), CHUNK):
+            indices = share[begin : begin + CHUNK]
+            if self._attach_weights:
+                yield indices, self._probabilities[indices] * self._num_examples
+            else:
+                yield indices, None
+
+    def _identity(self) -> dict[str, Any]:
+        return {"sampler": "ImportanceSampler", **super()._identity()}
+
+    def _save_scores(self) -> dict[str, Any]:
+        return {"fingerprint": self._fingerprint()}
+
+    def _load_scores(self, state: Mapping[str, Any]) -> None:
+        if not same_fingerprint(state["fingerprint"], self._fingerprint()):
+            raise ValueError(
+                "this state was saved for another sampler or dataset: its scores or its "
+                "uniform_mix differ"
+            )
