@@ -1,0 +1,1 @@
+"""Proximal stochastic mirror descent, with its step sizes and its averaging."""
