@@ -3,6 +3,7 @@
 #include <stdexcept>
 
 #include "bindings/bindings.h"
+#include "bindings/drawn_index.h"
 #include "cpu/draws.h"
 #include "cpu/score_tree.h"
 
@@ -87,6 +88,7 @@ void bind_draw_epoch(nb::module_& module) {
 }  // namespace
 
 void bind_sampling(nb::module_& module) {
+  drawn_index::bind(module);
   bind_draw_epoch<int32_t>(module);
   bind_draw_epoch<int64_t>(module);
   module.def("fingerprint", &fingerprint, "probabilities"_a.noconvert(), WithoutGil());

@@ -51,28 +51,26 @@ class Feedback:
         """Takes the gradients at the outputs, before they are rescaled."""
         if not self._wanted:
             return
-        size = len(draw.weights)
-        rows = [grad if size > 1 else grad.reshape(1, -1) for grad in grads]
+        size = draw.weights.shape[0]
+        rows = grads if size > 1 else [grad.reshape(1, -1) for grad in grads]
         parts = [row_norms(part, self._order) for part in rows]
         norms = parts[0] if len(parts) == 1 else row_norms(torch.stack(parts, dim=1), self._order)
         if linear_input is not None and linear_input.shape[0] != size:
             linear_input = None
         if linear_input is not None:
             norms = norms * self._input_norms(linear_input)
-        # Undo the mean over the batch, so that a short batch is on the scale of the others.
-        factor = size / (1.0 if self._scaler is None else self._scaler.get_scale())
-        scores = np.multiply(norms.numpy(force=True), factor, dtype=np.float64)
-        # An overflow says nothing about the examples, and the scaler skips that step too.
-        if not np.isfinite(scores.sum()):
-            return
+        # The scale as a tensor, since get_scale() would wait for the device.
+        scale = None if self._scaler is None else self._scaler.scale(norms.new_ones(()))
+        if scale is not None:
+            norms = norms / scale
+        # Times the size, which undoes the mean: a short batch is on the scale of the others.
         if self._adaptive is not None:
-            self._adaptive.update(draw.indices, scores)
-        if self._report is not None:
-            self._report.add(scores, draw.weights.numpy(force=True))
+            self._adaptive._update_later(draw.indices, norms, float(size))
+        if self._report is not None and bool(norms.isfinite().all()):
+            self._report.add(norms.numpy(force=True) * size, draw.weights.numpy(force=True))
             if linear_input is not None and self._order == 2:
-                self._report.add_gradient(
-                    self._linear_gradient(draw, rows[0], linear_input) * factor
-                )
+                total = self._linear_gradient(draw, rows[0], linear_input) * size
+                self._report.add_gradient(total if scale is None else total / scale)
 
     def _input_norms(self, x: Tensor) -> Tensor:
         norms = row_norms(x, self._order)

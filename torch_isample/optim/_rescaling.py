@@ -69,8 +69,9 @@ class Rescaling:
                     raise RuntimeError(
                         "another loop over this optimizer's rescaling() began inside this one"
                     )
-                loop.draw = None
+                loop.end_batch()
         finally:
+            loop.end_batch()
             if self._hook.loop is loop:
                 self._hook.detach()
         feedback.end_pass()
@@ -95,10 +96,11 @@ class OutputHook:
         self.loop: Loop | None = None
         self._handle: Any = None
         # Traced, the hook would freeze one batch's weights into the graph.
-        self._run = torch.compiler.disable(self._rescale)
+        self._untraced = torch.compiler.disable(self._rescale)
 
     def __call__(self, model: nn.Module, args: Any, kwargs: Any, output: Any) -> Any:
-        return self._run(args, kwargs, output)
+        rescale = self._untraced if torch.compiler.is_compiling() else self._rescale
+        return rescale(args, kwargs, output)
 
     def _rescale(self, args: Any, kwargs: Any, output: Any) -> Any:
         if self.loop is None or self.loop.draw is None or not torch.is_grad_enabled():
@@ -131,7 +133,7 @@ class Loop:
         self.draw: Draw | None = None
         self.rescaled = False
         self._stepped = False
-        self._calls = 0
+        self._scaling_nodes: list[Any] = []
         inside = set(model.parameters())
         # Parameters outside the model are rescaled only if they act before it.
         self._unproven = {
@@ -144,8 +146,11 @@ class Loop:
     def begin_batch(self, draw: Draw) -> None:
         if self._stepped:
             self.rescaled = self._stepped = False
-        self.draw, self._calls = draw, 0
-        self.feedback.begin_batch(len(draw.weights))
+        self.draw = draw
+        self.feedback.begin_batch(draw.weights.shape[0])
+
+    def end_batch(self) -> None:
+        self.draw, self._scaling_nodes = None, []
 
     def rescale(self, inputs: list[Any], output: Any) -> Any:
         assert self.draw is not None
@@ -153,13 +158,19 @@ class Loop:
         if not tensors:
             return None
         call = Call(self, self.draw, self.feedback.linear_input(inputs, tensors))
-        if self._calls or self._unproven:
+        if self._scaling_nodes or self._unproven:
             nodes = upstream_nodes(tensors)
             self._unproven -= {node.variable for node in nodes if hasattr(node, "variable")}
-            call.chained = any(isinstance(getattr(node, "call", None), Call) for node in nodes)
-        self._calls += 1
-        copies = iter(ScaleRows.apply(call, *tensors))
-        return map_tensors(output, lambda _: next(copies))
+            call.chained = not nodes.isdisjoint(self._scaling_nodes)
+        if tensors[0] is output and output.grad_fn is not None and output._base is None:
+            # The usual case needs no copy, which saves a small model much of the overhead.
+            output.grad_fn.register_prehook(call.backward)
+            self._scaling_nodes.append(output.grad_fn)
+            return None
+        copies = ScaleRows.apply(call, *tensors)
+        self._scaling_nodes.append(copies[0].grad_fn)
+        remaining = iter(copies)
+        return map_tensors(output, lambda _: next(remaining))
 
     def check_step(self) -> None:
         if not self.rescaled:
@@ -187,8 +198,17 @@ class Call:
     linear_input: Tensor | None
     chained: bool = False
 
-    def check(self, grads: Iterable[Tensor]) -> None:
-        size = len(self.draw.weights)
+    def backward(self, grads: tuple[Tensor | None, ...]) -> tuple[Tensor | None, ...]:
+        used = [grad for grad in grads if grad is not None]
+        if used:
+            self._check(used)
+            self.loop.feedback.observe(self.draw, used, self.linear_input)
+            self.loop.rescaled = True
+        weights = self.draw.weights
+        return tuple([None if grad is None else scale_rows(grad, weights) for grad in grads])
+
+    def _check(self, grads: Iterable[Tensor]) -> None:
+        size = self.draw.weights.shape[0]
         for grad in grads:
             # A batch of one may have been squeezed away.
             if grad.shape[:1] != (size,) and not (size == 1 and grad.ndim < 2):
@@ -224,20 +244,12 @@ class ScaleRows(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        call: Call = ctx.call
-        used = [grad for grad in grads if grad is not None]
-        if used:
-            call.check(used)
-            call.loop.feedback.observe(call.draw, used, call.linear_input)
-            call.loop.rescaled = True
-        weights = call.draw.weights
-        return None, *(None if grad is None else scale_rows(grad, weights) for grad in grads)
+        return None, *ctx.call.backward(grads)
 
 
 def scale_rows(grad: Tensor, weights: Tensor) -> Tensor:
+    shape = [-1] + [1] * (grad.ndim - 1) if grad.ndim else []
+    if grad.element_size() >= 4:
+        return grad * weights.to(grad).view(shape)
     # Half precision would round the weights, or overflow.
-    dtype = grad.dtype if grad.element_size() >= 4 else torch.float32
-    column = weights.to(grad.device, dtype).reshape(
-        grad.shape[:1] and (-1,) + (1,) * (grad.ndim - 1)
-    )
-    return (grad * column).to(grad.dtype)
+    return (grad * weights.to(grad.device, torch.float32).view(shape)).to(grad.dtype)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch.utils.data import DistributedSampler
 
+from torch_isample import _core
 from torch_isample._checks import check_choice, check_format, check_integer, check_number
 from torch_isample.sampling._progress import (
     Cursor,
@@ -19,7 +20,6 @@ from torch_isample.sampling._progress import (
     check_epoch,
 )
 from torch_isample.sampling._ranks import Ranks
-from torch_isample.sampling.draws import attach_weights
 
 FORMAT_VERSION = 1
 # Indices become Python objects this many at a time, which keeps them in the cache.
@@ -241,7 +241,7 @@ class BaseSampler(DistributedSampler[int], abc.ABC):
     def _chunks(self, start: Place) -> Iterator[list[int]]:
         for indices, rates in self._draw_share(start):
             if self._attach_weights and rates is not None:
-                yield attach_weights(indices.tolist(), (1 / rates).tolist())
+                yield _core.attach_weights(np.ascontiguousarray(indices, np.int64), 1 / rates)
             else:
                 yield indices.tolist()
 

@@ -6,6 +6,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from torch_isample import _core
 from torch_isample._checks import check_integer
@@ -19,8 +21,12 @@ from torch_isample.sampling._scores import (
     as_updates,
     check_size,
     check_smoothing,
+    interleave,
 )
 from torch_isample.sampling.fixed import as_initial_scores
+
+# Scores from rescaling leave their device this many batches at a time, or when they are needed.
+INBOX_SIZE = 64
 
 
 class AdaptiveSampler(BaseSampler):
@@ -84,13 +90,14 @@ class AdaptiveSampler(BaseSampler):
         )
         check_memory("num_samples", self.total_size, 16)
         self._scores = Scores(initial, self._smoothing)
-        # Updates wait first on their own rank, then on all, until the next refresh.
+        # Updates wait on their device, then on their rank, then on all, until the next refresh.
+        self._inbox: list[tuple[Tensor, Tensor, float]] = []
         self._local = UpdateLog()
         self._merged = UpdateLog()
         self._refreshes_within_epoch = False
         # The draws that the loader had taken by the epoch's first update: how far it prefetches.
         self._lead: int | None = None
-        self._idle_epochs = 0
+        self._epochs_begun = 0
         self._agree_with_other_ranks()
 
     def update(self, indices: Any, scores: Any) -> None:
@@ -100,7 +107,11 @@ class AdaptiveSampler(BaseSampler):
             indices: Examples, such as `draw.indices`, on any device. Repeats count in turn.
             scores: A finite, non-negative number for each, not multiplied by its weight.
         """
-        self._record(*as_updates(indices, scores, self._num_examples))
+        updates = as_updates(indices, scores, self._num_examples)
+        self._collect()
+        self._local.append(*updates)
+        self._note_lead()
+        self._apply_between_epochs()
 
     def merge(self) -> None:
         """Shares the updates of all ranks. Every rank must call it at the same point.
@@ -111,21 +122,36 @@ class AdaptiveSampler(BaseSampler):
         self._exchange(None)
         self._apply_between_epochs()
 
-    def _record(self, indices: np.ndarray, scores: np.ndarray) -> None:
-        self._local.append(indices, scores)
-        self._idle_epochs = 0
-        position = self._progress.place.position
-        if self._lead is None and position > 0:
-            self._lead = position
-        self._apply_between_epochs()
+    def _update_later(self, indices: Tensor, norms: Tensor, factor: float) -> None:
+        """As `update(indices, factor * norms)`, but nothing waits for the device until it must."""
+        self._inbox.append((indices, norms, factor))
+        self._note_lead()
+        if len(self._inbox) == INBOX_SIZE:
+            self._collect()
+
+    def _collect(self) -> None:
+        inbox, self._inbox = self._inbox, []
+        if not inbox:
+            return
+        indices, norms, factors = zip(*inbox, strict=True)
+        sizes = [part.shape[0] for part in norms]
+        scores = torch.cat(norms).numpy(force=True) * np.repeat(factors, sizes)
+        # An overflow says nothing about its batch, whose step a GradScaler skips too.
+        kept = np.repeat(np.isfinite(np.add.reduceat(scores, np.cumsum([0, *sizes[:-1]]))), sizes)
+        rows = torch.cat(indices).numpy(force=True)
+        self._local.append(*as_updates(rows[kept], scores[kept], self._num_examples))
+
+    def _note_lead(self) -> None:
+        if self._lead is None:
+            self._lead = self._progress.place.position or None
 
     def _exchange(self, note: Any) -> list[Any]:
         """Merges the ranks' updates, and gives every rank's note."""
-        views = self._ranks.gather((note, self._local.view()))
-        for _, updates in views:
-            self._merged.append(*updates)
+        self._collect()
+        notes, updates = zip(*self._ranks.gather((note, self._local.view())), strict=True)
+        self._merged.append(*interleave(updates))
         self._local = UpdateLog()
-        return [note for note, _ in views]
+        return list(notes)
 
     def _apply_merged(self) -> None:
         if len(self._merged):
@@ -164,8 +190,8 @@ class AdaptiveSampler(BaseSampler):
                 stacklevel=2,
             )
         self._refreshes_within_epoch, self._lead = wanted and in_step, None
-        self._idle_epochs += 1
-        if self._idle_epochs == 3 and self._attach_weights and self._scores.root[1] == 0:
+        self._epochs_begun += 1
+        if self._epochs_begun == 3 and self._attach_weights and self._scores.root[1] == 0:
             warnings.warn(
                 "this AdaptiveSampler has had no scores for two epochs, so it samples uniformly; "
                 "call update(), or pass it as rescaling(..., sampler=sampler)",
@@ -207,6 +233,7 @@ class AdaptiveSampler(BaseSampler):
         return super()._shared_settings() | own
 
     def _save_scores(self) -> dict[str, Any]:
+        self._collect()
         return {
             **self._scores.save(),
             "merged": self._merged.save(),
@@ -225,5 +252,5 @@ class AdaptiveSampler(BaseSampler):
             local = UpdateLog()
         within, lead = bool(state["refreshes_within_epoch"]), state["lead"]
         lead = None if lead is None else check_integer("lead", lead)
-        self._scores, self._merged, self._local = scores, merged, local
+        self._scores, self._merged, self._local, self._inbox = scores, merged, local, []
         self._refreshes_within_epoch, self._lead = within, lead

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from itertools import repeat
-from operator import attrgetter
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
 import torch
-from torch.utils.data import Dataset, IterableDataset
+from torch.utils.data import Dataset, IterableDataset, TensorDataset
+
+from torch_isample import _core
 
 if TYPE_CHECKING:
     from torch_isample.sampling._base import BaseSampler
@@ -30,37 +30,19 @@ class Draw(NamedTuple):
     weights: torch.Tensor
 
 
-class DrawnIndex(int):
-    """An index that knows its weight, so that no worker has to look it up in a stale copy."""
-
-    weight: float
-
-
-def attach_weights(indices: list[int], weights: list[float]) -> list[int]:
-    drawn: list[Any] = list(map(DrawnIndex, indices))
-    for index, weight in zip(drawn, weights, strict=True):
-        index.weight = weight
-    return drawn
-
-
-def detach_weights(drawn: Sequence[Any]) -> tuple[list[int], list[float]]:
-    try:
-        weights = list(map(attrgetter("weight"), drawn))
-    except AttributeError:
+def read_draw(drawn: Sequence[Any]) -> Draw:
+    """Indices carry their weights, so that no worker has to look them up in a stale copy."""
+    columns = _core.detach_weights(list(drawn))
+    if columns is None:
         raise TypeError(
             "WithDraws was given an index without a weight. Pass its sampler to the loader, as "
             "in DataLoader(WithDraws(dataset, sampler), sampler=sampler), and put Subset or "
             "ConcatDataset inside WithDraws, not around it. To look at one item, index its "
             ".dataset"
-        ) from None
-    return list(map(int.__index__, drawn)), weights
-
-
-def collate_draw(indices: list[int], weights: list[float]) -> Draw:
-    # By way of NumPy, which reads lists several times faster than torch.
+        )
+    indices, weights = columns
     return Draw(
-        torch.from_numpy(np.array(indices, np.int64)),
-        torch.from_numpy(np.array(weights, np.float64)),
+        torch.frombuffer(indices, dtype=torch.int64), torch.frombuffer(weights, dtype=torch.float64)
     )
 
 
@@ -110,19 +92,22 @@ class WithDraws(Dataset[tuple[Any, Draw]]):
         return len(self.dataset)
 
     def __getitem__(self, index: Any) -> tuple[Any, Draw]:
-        if isinstance(index, list | tuple):
-            indices, weights = detach_weights(index)
-            return self.dataset[indices], collate_draw(indices, weights)
-        (plain,), (weight,) = detach_weights([index])
-        return self.dataset[plain], Draw._make((plain, weight))
+        if not isinstance(index, list | tuple):
+            (plain,), (weight,) = (column.tolist() for column in read_draw([index]))
+            return self.dataset[plain], Draw(plain, weight)
+        draw = read_draw(index)
+        # A TensorDataset would only turn a list back into a tensor.
+        takes_tensor = type(self.dataset) is TensorDataset
+        return self.dataset[draw.indices if takes_tensor else draw.indices.tolist()], draw
 
     def __getitems__(self, drawn: Sequence[int]) -> Any:
-        indices, weights = detach_weights(drawn)
+        draw = read_draw(drawn)
+        indices = draw.indices.tolist()
         read_batch = getattr(self.dataset, "__getitems__", None)
         items = read_batch(indices) if read_batch else [self.dataset[i] for i in indices]
         if not isinstance(items, list) or len(items) != len(indices):
             # The dataset has collated the batch by itself.
-            return items, collate_draw(indices, weights)
+            return items, draw
         # As Draw(index, weight), without a Python call for each.
-        draws = map(tuple.__new__, repeat(Draw), zip(indices, weights, strict=True))
+        draws = map(tuple.__new__, repeat(Draw), zip(indices, draw.weights.tolist(), strict=True))
         return list(zip(items, draws, strict=True))
