@@ -1,0 +1,259 @@
+"""Runs samplers in real gloo processes on loopback, for test_sampler_ranks.py.
+
+`python sampler_ranks.py FOLDER` saves what each rank of each scenario returns. The ranks are
+forked, so that the frameworks are imported only once.
+"""
+
+import multiprocessing
+import os
+import socket
+import sys
+import traceback
+import warnings
+from datetime import timedelta
+from pathlib import Path
+
+import lightning
+import torch
+import torch.distributed as dist
+from accelerate import Accelerator
+from torch import nn
+from torch.nn.functional import cross_entropy
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader, TensorDataset
+
+import torch_isample as ti
+
+N, BATCH = 24, 8
+X = torch.randn(N, 3, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+DATA = TensorDataset(X, (X[:, 0] > 0).long())
+SCORES = torch.arange(1.0, N + 1)
+SAMPLERS = {
+    "fixed": lambda **options: ti.ImportanceSampler(SCORES, **options),
+    "adaptive": lambda **options: ti.AdaptiveSampler(N, **options),
+    "within": lambda **options: ti.AdaptiveSampler(N, refresh_every=8, **options),
+}
+
+
+def network():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        return nn.Sequential(nn.Linear(3, 4), nn.Tanh(), nn.Linear(4, 2)).double()
+
+
+def optimizer_for(model):
+    return ti.ProxSGD(model.parameters(), lr=0.2, momentum=0.5, l1=0.01)
+
+
+def loader_for(sampler, **options):
+    size = BATCH // int(os.environ["PROCESSES"])
+    return DataLoader(ti.WithDraws(DATA, sampler), size, sampler=sampler, **options)
+
+
+def explicit_loss(model, batch, sampler, seen):
+    (x, y), draw = batch
+    losses = cross_entropy(model(x), y, reduction="none")
+    if isinstance(sampler, ti.AdaptiveSampler):
+        sampler.update(draw.indices, losses)
+    seen += zip(draw.indices.tolist(), draw.weights.tolist(), strict=True)
+    return (draw.weights * losses).mean()
+
+
+def train(sampler, form, epochs=3, **options):
+    model, seen = network(), []
+    wrapped = DistributedDataParallel(model) if dist.is_initialized() else model
+    optimizer, loader = optimizer_for(model), loader_for(sampler, **options)
+    for _ in range(epochs):
+        for batch in optimizer.rescaling(loader, wrapped) if form == "paired" else loader:
+            optimizer.zero_grad()
+            if form == "paired":
+                cross_entropy(wrapped(batch[0]), batch[1]).backward()
+            else:
+                explicit_loss(wrapped, batch, sampler, seen).backward()
+            optimizer.step()
+    return outcome(model, sampler, seen)
+
+
+def outcome(model, sampler, seen):
+    if isinstance(sampler, ti.AdaptiveSampler):
+        sampler.merge()
+    return {"model": model.state_dict(), "p": sampler.probabilities, "seen": seen}
+
+
+def join_group():
+    if os.environ["PROCESSES"] != "1":
+        dist.init_process_group("gloo", timeout=timedelta(seconds=40))
+
+
+def error_of(action):
+    try:
+        action()
+    except (ValueError, RuntimeError) as error:
+        return str(error)
+
+
+def ddp(rank, folder):
+    join_group()
+    return {
+        (kind, form): train(build(seed=0), form)
+        for kind, build in SAMPLERS.items()
+        for form in ["paired", "explicit"]
+    }
+
+
+def agreement(rank, folder):
+    torch.manual_seed(rank)
+    early = ti.ImportanceSampler(torch.ones(N))
+    join_group()
+    pair = dist.new_group([0, 1])
+    found = {
+        "early": list(early),
+        "late": list(ti.ImportanceSampler(torch.ones(N))),
+        "weights": ti.ImportanceSampler(SCORES).weights,
+        "unsharded": list(ti.ImportanceSampler(torch.ones(N), num_replicas=1)),
+        "scores": error_of(lambda: ti.ImportanceSampler(SCORES + (rank == 2))),
+        "seeds": error_of(lambda: ti.AdaptiveSampler(N, seed=rank)),
+    }
+    if rank < 2:
+        found["pair"] = list(ti.ImportanceSampler(torch.ones(N), process_group=pair))
+    else:
+        found["alone"] = list(ti.AdaptiveSampler(5, process_group=False))
+    astray = ti.AdaptiveSampler(N)
+    astray.set_epoch(rank)
+    return {**found, "epochs": error_of(lambda: list(astray))}
+
+
+def prefetching(rank, folder):
+    join_group()
+    found = {}
+    for name, workers in {"equal": 1, "unequal": rank}.items():
+        sampler = SAMPLERS["within"](seed=0, num_samples=4 * N)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            found[name] = train(sampler, "explicit", num_workers=workers)
+        found[name]["warned"] = any("prefetch unequally" in str(w.message) for w in caught)
+    return found
+
+
+def checkpoint(rank, folder):
+    join_group()
+    found = {}
+    for kind, build in SAMPLERS.items():
+        sampler = build()
+        model = network()
+        for x, y in optimizer_for(model).rescaling(loader_for(sampler), model):
+            cross_entropy(model(x), y).backward()
+        if rank == 0:
+            torch.save(sampler.state_dict(), folder / f"{kind}.state")
+        found[kind] = sampler.probabilities, list(map(int, sampler))
+    return found
+
+
+def resume(rank, folder):
+    join_group()
+    found = {}
+    for kind, build in SAMPLERS.items():
+        sampler = build()
+        sampler.load_state_dict(torch.load(folder / f"{kind}.state", weights_only=True))
+        found[kind] = sampler.probabilities, list(map(int, sampler))
+    return found
+
+
+class Module(lightning.LightningModule):
+    def __init__(self, sampler):
+        super().__init__()
+        self.model, self.sampler, self.seen = network(), sampler, []
+
+    def training_step(self, batch):
+        return explicit_loss(self.model, batch, self.sampler, self.seen)
+
+    def configure_optimizers(self):
+        return optimizer_for(self.model)
+
+
+def under_lightning(rank, folder):
+    """The first sampler is built before Lightning starts the process group, the second after."""
+    world, found = int(os.environ["PROCESSES"]), {}
+    for kind, workers in [("adaptive", 0), ("fixed", 1)]:
+        module = Module(SAMPLERS[kind](seed=0))
+        lightning.Trainer(
+            accelerator="cpu",
+            devices=world,
+            strategy="ddp" if world > 1 else "auto",
+            precision="64-true",
+            max_epochs=3,
+            barebones=True,
+        ).fit(module, loader_for(module.sampler, num_workers=workers))
+        found[kind] = outcome(module.model, module.sampler, module.seen)
+    return found
+
+
+def under_accelerate(rank, folder):
+    accelerator, found = Accelerator(cpu=True), {}
+    for kind in ["fixed", "adaptive"]:
+        for form in ["paired", "explicit"]:
+            sampler, model, seen = SAMPLERS[kind](seed=0, num_replicas=1), network(), []
+            ours = optimizer_for(model)
+            wrapped, optimizer, loader = accelerator.prepare(model, ours, loader_for(sampler))
+            for _ in range(3):
+                for batch in ours.rescaling(loader, wrapped) if form == "paired" else loader:
+                    optimizer.zero_grad()
+                    if form == "paired":
+                        accelerator.backward(cross_entropy(wrapped(batch[0]), batch[1]))
+                    else:
+                        accelerator.backward(explicit_loss(wrapped, batch, sampler, seen))
+                    optimizer.step()
+            found[kind, form] = outcome(model, sampler, seen)
+    twice = accelerator.prepare(loader_for(SAMPLERS["fixed"]()))
+    return {**found, "twice": error_of(lambda: ours.rescaling(twice, wrapped))}
+
+
+SCENARIOS = [
+    (ddp, 1),
+    (ddp, 2),
+    (agreement, 3),
+    (prefetching, 2),
+    (checkpoint, 2),
+    (resume, 1),
+    (resume, 4),
+    (under_lightning, 1),
+    (under_lightning, 2),
+    (under_accelerate, 1),
+    (under_accelerate, 2),
+]
+
+
+def run_rank(scenario, world, rank, port, folder):
+    os.environ.update(PROCESSES=str(world), OMP_NUM_THREADS="1")
+    if world > 1:
+        os.environ.update(RANK=str(rank), LOCAL_RANK=str(rank), LOCAL_WORLD_SIZE=str(world))
+        os.environ.update(WORLD_SIZE=str(world), MASTER_ADDR="127.0.0.1", MASTER_PORT=str(port))
+        os.environ.update(GLOO_SOCKET_IFNAME="lo0" if sys.platform == "darwin" else "lo")
+    try:
+        result = scenario(rank, folder)
+        if dist.is_initialized():
+            dist.barrier()
+    except Exception:
+        result = traceback.format_exc()
+    torch.save(result, folder / f"{scenario.__name__}-{world}-{rank}.pt")
+
+
+def main(folder):
+    torch.set_num_threads(1)
+    fork = multiprocessing.get_context("fork")
+    for scenario, world in SCENARIOS:
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            port = probe.getsockname()[1]
+        ranks = [
+            fork.Process(target=run_rank, args=(scenario, world, rank, port, folder))
+            for rank in range(world)
+        ]
+        for process in ranks:
+            process.start()
+        for process in ranks:
+            process.join(60)
+            process.kill()
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

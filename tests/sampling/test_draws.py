@@ -1,0 +1,132 @@
+"""WithDraws: the weight reaches the batch, or an error says why not."""
+
+import pickle
+import sys
+
+import numpy as np
+import pytest
+import torch
+from torch.utils.data import (
+    BatchSampler,
+    ChainDataset,
+    ConcatDataset,
+    DataLoader,
+    Subset,
+    TensorDataset,
+    WeightedRandomSampler,
+)
+
+import torch_isample as ti
+
+SCORES = np.arange(1.0, 11.0)
+WEIGHTS = torch.tensor(SCORES.mean() / SCORES)
+
+
+@pytest.fixture
+def sampler():
+    return ti.ImportanceSampler(SCORES, seed=0)
+
+
+class ReadsBatches:
+    def __len__(self):
+        return 10
+
+    def __getitem__(self, index):
+        raise AssertionError("batches must be read through __getitems__")
+
+    def __getitems__(self, indices):
+        assert {type(index) for index in indices} == {int}
+        return [(10 * index,) for index in indices]
+
+
+class CollatesBatches(ReadsBatches):
+    def __getitems__(self, indices):
+        return (10 * torch.tensor(indices),)
+
+
+TENSORS = TensorDataset(10 * torch.arange(10))
+LOADERS = {
+    "items": lambda s: DataLoader(ti.WithDraws(TENSORS, s), 4, sampler=s),
+    "getitems": lambda s: DataLoader(ti.WithDraws(ReadsBatches(), s), 4, sampler=s),
+    "collated": lambda s: DataLoader(
+        ti.WithDraws(CollatesBatches(), s), 4, sampler=s, collate_fn=lambda batch: batch
+    ),
+    "whole batches": lambda s: DataLoader(
+        ti.WithDraws(TENSORS, s), None, sampler=BatchSampler(s, 4, False)
+    ),
+    "whole batches of a subset": lambda s: DataLoader(
+        ti.WithDraws(Subset(TENSORS, range(10)), s), None, sampler=BatchSampler(s, 4, False)
+    ),
+    "wrappers inside": lambda s: DataLoader(
+        ti.WithDraws(ConcatDataset([Subset(TENSORS, range(3)), Subset(TENSORS, range(3, 10))]), s),
+        4,
+        sampler=s,
+    ),
+}
+
+
+@pytest.mark.parametrize("build", LOADERS.values(), ids=LOADERS)
+def test_batches_hold_items_indices_and_weights(sampler, build):
+    drawn = []
+    for (values,), draw in build(sampler):
+        assert isinstance(draw, ti.Draw)
+        assert torch.equal(values, 10 * draw.indices)
+        torch.testing.assert_close(draw.weights, WEIGHTS[draw.indices])
+        drawn += draw.indices.tolist()
+    assert drawn == list(ti.ImportanceSampler(SCORES, seed=0))
+
+
+def test_without_batching_a_draw_is_an_int_and_a_float(sampler):
+    for value, (index, weight) in DataLoader(
+        ti.WithDraws(range(10), sampler), None, sampler=sampler
+    ):
+        assert (value, type(value), weight) == (index, int, pytest.approx(WEIGHTS[index].item()))
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda data, s: DataLoader(Subset(data, range(10)), 2, sampler=s),
+        lambda data, s: DataLoader(ConcatDataset([range(0), [(0, 0)], data]), 10, sampler=s),
+        lambda data, s: DataLoader(data, 2, shuffle=True),
+        lambda data, s: data,
+    ],
+    ids=["Subset", "ConcatDataset", "no sampler", "no loader"],
+)
+def test_a_lost_weight_raises(sampler, build):
+    with pytest.raises(TypeError, match="index without a weight"):
+        list(build(ti.WithDraws(range(10), sampler), sampler))
+
+
+def test_scores_by_class_are_caught(sampler):
+    with pytest.raises(ValueError, match="10 scores, but the dataset has 500"):
+        ti.WithDraws(range(500), sampler)
+
+
+def test_wrong_types_are_named(sampler):
+    with pytest.raises(TypeError, match="not WeightedRandomSampler"):
+        ti.WithDraws(range(10), WeightedRandomSampler(SCORES, 10))
+    with pytest.raises(TypeError, match="must have a length"):
+        ti.WithDraws(ChainDataset([]), sampler)
+    with pytest.raises(TypeError, match="WithDraws already"):
+        ti.WithDraws(ti.WithDraws(range(10), sampler), sampler)
+
+
+def test_a_drawn_index_is_an_int_and_survives_pickling(sampler):
+    dataset = ti.WithDraws(range(10), sampler)
+    drawn = list(sampler)
+    plain = list(ti.ImportanceSampler(SCORES, seed=0))
+    assert all(isinstance(index, int) for index in drawn)
+    assert (repr(drawn), set(drawn), np.array(drawn).tolist()) == (repr(plain), set(plain), plain)
+    assert torch.tensor(drawn).tolist() == plain
+    assert [dataset[i] for i in pickle.loads(pickle.dumps(drawn))] == [dataset[i] for i in drawn]
+
+
+def test_drawn_indices_are_freed():
+    sampler = ti.ImportanceSampler(np.ones(50_000))
+    ti.WithDraws(range(50_000), sampler)
+    kind = type(next(iter(sampler)))
+    references, blocks = sys.getrefcount(kind), sys.getallocatedblocks()
+    assert sum(sampler) == sum(range(50_000))
+    assert sys.getrefcount(kind) <= references + 2048
+    assert sys.getallocatedblocks() < blocks + 5000
