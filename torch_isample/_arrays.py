@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.utils.dlpack import to_dlpack
 
 
 def as_numpy(values: Any, name: str) -> np.ndarray:
@@ -23,6 +24,11 @@ def as_numpy(values: Any, name: str) -> np.ndarray:
         return np.asarray(values)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from None
+
+
+def export(array: Any) -> Any:
+    """In the form that is quickest for the core. Unlike `__dlpack__`, this touches no CUDA stream."""
+    return to_dlpack(array) if isinstance(array, torch.Tensor) else array
 
 
 def as_floats(values: Any, name: str) -> np.ndarray:

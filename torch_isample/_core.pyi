@@ -1,3 +1,4 @@
+from collections.abc import Sequence
 from typing import Any
 
 def attach_weights(indices: Any, weights: Any) -> list[int]: ...
@@ -17,4 +18,88 @@ def tree_draw(
     seed: int,
     epoch: int,
     start: int,
+) -> None: ...
+
+# The solvers. Arrays are NumPy arrays or DLPack capsules; csrc/cpu/*.h explains the arguments.
+cuda: Any
+
+class Matrix:
+    def __init__(self, values: Any, columns: Any, offsets: Any, n_features: int) -> None: ...
+
+class Problem(Matrix):
+    def __init__(
+        self,
+        matrix: Matrix,
+        squared_norms: Any,
+        targets: Any,
+        sample_weights: Any,
+        unit_share: float,
+        loss: str,
+        epsilon: float,
+        l2: float,
+        l1: float,
+        bias: bool,
+    ) -> None: ...
+    unit_share: float
+    gamma: float
+    l2: float
+    l1: float
+    bias: bool
+
+class Newton:
+    def __init__(self, problem: Problem, seed: int) -> None: ...
+    @staticmethod
+    def passes_per_factor(matrix: Matrix) -> float: ...
+    def step(self, point: Any, scores: Any, pulls: Any, threads: int) -> float: ...
+
+def loss_constants(loss: str, epsilon: float, /) -> tuple[float, float]: ...
+def loss_at_zero(loss: str, epsilon: float, targets: Any, values: Any, slopes: Any) -> None: ...
+def vector_level() -> int: ...
+def limit_vector_level(level: int, /) -> None: ...
+def squared_norms(matrix: Matrix, out: Any, threads: int) -> None: ...
+def sweep(
+    problem: Problem,
+    point: Any,
+    scores: Any,
+    duals: Any,
+    derive_duals: bool,
+    pulls: Any,
+    threads: int,
+) -> float: ...
+def dual_loss(
+    problem: Problem, duals: Any, shrinkage: tuple[float, float], threads: int
+) -> float: ...
+def feature_sums(
+    problem: Problem, point: Any, pulls: Any, shrinkage: tuple[float, float], threads: int
+) -> tuple[float, float, float, float, float]: ...
+def ascend(
+    problem: Problem,
+    duals: Any,
+    iterate: Any,
+    point: Any,
+    scores: Any,
+    lasting_changes: Any,
+    sampling: int,
+    rule: int,
+    tether: Sequence[float],
+    machines: int,
+    gap_goal: float,
+    max_steps: int,
+    seed: int,
+    threads: int,
+) -> tuple[int, int, float, float, float]: ...
+def recentre(
+    problem: Problem, iterate: Any, point: Any, tether: Sequence[float], motion: float, threads: int
+) -> float: ...
+def balanced_strength(tether: Sequence[float], motion: float, drift: float, /) -> float: ...
+def sgd_epoch(
+    problem: Problem,
+    order: Any,
+    steps_before: int,
+    gains: Any,
+    step_sizes: tuple[float, float, bool],
+    radius: float,
+    prox_l2: bool,
+    point: Any,
+    sums: Any,
 ) -> None: ...

@@ -13,5 +13,8 @@ template <class T>
 using HostVector = nb::ndarray<T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 
 void bind_sampling(nb::module_& module);
+void bind_views(nb::module_& module);
+void bind_solvers(nb::module_& module);
+void bind_cuda(nb::module_& module);
 
 }  // namespace isample

@@ -1,0 +1,75 @@
+// Python's handles on a matrix and a problem. They keep the arrays alive, and check their sizes.
+#pragma once
+
+#include <nanobind/stl/array.h>
+
+#include <stdexcept>
+
+#include "bindings/bindings.h"
+#include "cpu/team.h"
+#include "tether.h"
+
+namespace isample {
+
+using AnyArray = nb::ndarray<nb::ro>;
+using Input = nb::ndarray<const double, nb::c_contig>;
+using Output = nb::ndarray<double, nb::c_contig>;
+
+struct MatrixView {
+  Matrix matrix;
+  int device_type;
+  AnyArray values, columns, offsets;
+
+  // The data of an array of `size` entries on the matrix's device; null for None.
+  template <class Array>
+  auto data(const Array& array, int64_t size) const -> decltype(array.data()) {
+    if (!array.is_valid()) return nullptr;
+    if (int64_t(array.size()) != size || array.device_type() != device_type) {
+      throw std::invalid_argument("an array's size or device does not match the matrix");
+    }
+    return array.data();
+  }
+  template <class Array>
+  auto per_row(const Array& array) const {
+    return data(array, matrix.n_rows);
+  }
+  template <class Array>
+  auto points(const Array& array, int count = 1) const {
+    return data(array, count * (matrix.n_features + 1));
+  }
+};
+
+struct ProblemView : MatrixView {
+  Problem problem;
+  Input squared_norms, targets, sample_weights;
+
+  template <class Array>
+  auto pulls(const Array& array) const {
+    return points(array, problem.bias ? 2 : 1);
+  }
+};
+
+using TetherValues = std::array<double, 4>;
+
+inline Tether as_tether(const TetherValues& values) {
+  return {values[0], values[1], values[2], values[3]};
+}
+
+// Runs task(team) without the GIL. Ctrl-C ends it with KeyboardInterrupt.
+template <class Task>
+auto on_cpu(const MatrixView& view, int threads, const Task& task) {
+  if (view.device_type != nb::device::cpu::value)
+    throw std::invalid_argument("expected CPU arrays");
+  nb::gil_scoped_release released;
+  Team team(std::max(threads, 1), [] {
+    nb::gil_scoped_acquire held;
+    if (PyErr_CheckSignals() != 0) throw nb::python_error();
+  });
+  return task(team);
+}
+
+// An array argument, which must never be replaced by a converted copy.
+inline auto array_arg(const char* name) { return nb::arg(name).noconvert(); }
+inline auto optional_array_arg(const char* name) { return nb::arg(name).noconvert().none(); }
+
+}  // namespace isample

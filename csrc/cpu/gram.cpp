@@ -1,0 +1,162 @@
+#include "cpu/gram.h"
+
+#include "cpu/row_ops.h"
+
+namespace isample {
+namespace {
+
+// Sides are padded to this, so that tiles need no edge cases.
+constexpr int64_t kPadding = 32, kTileRows = 4, kPanelDepth = 64;
+
+// out[j][k] += sign * sum_r panel[r][j] panel[r][k], for k <= j and a little beyond. The tile of
+// sums stays in registers. Rows j start at `first`, and are dealt among the members.
+template <class Value>
+void add_panel(const Value* panel, int64_t depth, int64_t first, int64_t stride, double sign,
+               double* out, int member, int members) {
+  vectorised([=](auto width) {
+    typedef Value Vector __attribute__((vector_size(width.kBytes), may_alias));
+    constexpr int kLanes = width.kBytes / sizeof(Value);
+    for (int64_t k = first; k < stride; k += 2 * kLanes) {
+      for (int64_t j = k; j < stride; j += kTileRows) {
+        if (j / kTileRows % members != member) continue;
+        Vector left[kTileRows] = {}, right[kTileRows] = {};
+        for (int64_t r = 0; r < depth; ++r) {
+          const Value* row = panel + r * (stride + kPadding);
+          const Vector* vectors = reinterpret_cast<const Vector*>(row + k);
+          for (int t = 0; t < kTileRows; ++t) {
+            left[t] += row[j + t] * vectors[0];
+            right[t] += row[j + t] * vectors[1];
+          }
+        }
+        for (int t = 0; t < kTileRows; ++t) {
+          Value sums[2 * kLanes];
+          memcpy(sums, &left[t], sizeof(Vector));
+          memcpy(sums + kLanes, &right[t], sizeof(Vector));
+#pragma omp simd
+          for (int lane = 0; lane < 2 * kLanes; ++lane)
+            out[(j + t) * stride + k + lane] += sign * sums[lane];
+        }
+      }
+    }
+  });
+}
+
+template <class Value>
+void add_rows(DenseRows<Value> matrix, int64_t d, const std::vector<WeightedRow>& rows,
+              int64_t stride, double* out, int member, int members, Team& team) {
+  const int64_t count = rows.size(), pitch = stride + kPadding;
+  Buffer<Value> panel(kPanelDepth * pitch);
+  std::fill_n(panel.data(), kPanelDepth * pitch, 0);
+  for (int64_t first = 0; first < count; first += kPanelDepth) {
+    const int64_t depth = std::min(kPanelDepth, count - first);
+    for (int64_t r = 0; r < depth; ++r) {
+      const Value* x = matrix[rows[first + r].row].values;
+      const Value root = std::sqrt(rows[first + r].weight);
+      for (int64_t j = 0; j < d; ++j) panel[r * pitch + j] = root * x[j];
+      panel[r * pitch + d] = root;
+    }
+    add_panel(panel.data(), depth, 0, stride, 1, out, member, members);
+    team.poll();
+  }
+}
+
+template <class Value, class Index>
+void add_rows(SparseRows<Value, Index> matrix, int64_t d, const std::vector<WeightedRow>& rows,
+              int64_t stride, double* out, int member, int members, Team& team) {
+  vectorised<false>([&](auto) {
+    std::vector<char> mine(d + 1);
+    for (int64_t j = member; j <= d; j += members) mine[j] = true;
+    for (size_t r = 0; r < rows.size(); ++r) {
+      if (r % 64 == 0) team.poll();
+      const auto row = matrix[rows[r].row];
+      auto head = row;
+      for (int64_t k = 0; k < row.size; ++k) {
+        head.size = k + 1;
+        if (mine[row.column(k)])
+          add_scaled(head, rows[r].weight * row.values[k], out + row.column(k) * stride);
+      }
+      if (!mine[d]) continue;
+      add_scaled(row, rows[r].weight, out + d * stride);
+      out[d * stride + d] += rows[r].weight;
+    }
+  });
+}
+
+}  // namespace
+
+double Gram::cost_per_row(const Matrix& matrix) {
+  const double length = double(matrix.n_stored) / matrix.n_rows;
+  if (matrix.sparse) return length * (length + 8);
+  return square(length + kPadding) / (matrix.double_values ? 20 : 40);
+}
+
+double Gram::cost_of_factoring(const Matrix& matrix) {
+  const double d = matrix.n_features + 1;
+  return d * d * (d / 60 + 8);
+}
+
+void Gram::build(const Matrix& matrix, const std::vector<WeightedRow>& rows, Team& team) {
+  if (stride_ == 0) {
+    stride_ = (matrix.n_features / kPadding + 1) * kPadding;
+    entries_ = Buffer<double>(stride_ * stride_);
+  }
+  std::fill_n(entries_.data(), stride_ * stride_, 0.0);
+  const int members = team.members_for(rows.size() * cost_per_row(matrix));
+  team.run(members, [&](int member) {
+    visit_rows(matrix, [&](auto view) {
+      add_rows(view, matrix.n_features, rows, stride_, entries_.data(), member, members, team);
+    });
+  });
+}
+
+// Right-looking, a panel of columns at a time. Pivots are kept above the rounding error of the
+// entries, which only makes the preconditioner a little weaker.
+void Gram::factor(int64_t size, Team& team) {
+  size_ = size;
+  double* a = entries_.data();
+  const int64_t stride = stride_, pitch = stride + kPadding;
+  std::vector<double> floors(size);
+  for (int64_t j = 0; j < size; ++j) floors[j] = larger(1e-9 * diagonal(j), kTiny);
+  Buffer<double> panel(kPadding * pitch);
+  std::fill_n(panel.data(), kPadding * pitch, 0.0);
+  for (int64_t first = 0; first < size; first += kPadding) {
+    const int64_t depth = std::min(kPadding, size - first);
+    vectorised([&](auto) {
+      for (int64_t r = 0; r < depth; ++r) {
+        const int64_t j = first + r;
+        double* __restrict column = panel.data() + r * pitch;
+        for (int64_t i = j; i < size; ++i) column[i] = a[i * stride + j];
+        for (int64_t earlier = 0; earlier < r; ++earlier) {
+          const double* other = panel.data() + earlier * pitch;
+#pragma omp simd
+          for (int64_t i = j; i < size; ++i) column[i] -= other[j] * other[i];
+        }
+        const bool lost = !(column[j] > floors[j]);
+        column[j] = lost ? 1e9 * floors[j] : column[j];
+        const double inverse = 1 / std::sqrt(column[j]);
+        for (int64_t i = j; i < size; ++i) a[i * stride + j] = column[i] *= inverse;
+      }
+    });
+    const int members = team.members_for(square(size - first) * kPadding / 20);
+    team.run(members, [&](int member) {
+      add_panel(panel.data(), depth, first + kPadding, stride, -1, a, member, members);
+    });
+    team.poll();
+  }
+}
+
+void Gram::solve(double* v) const {
+  vectorised([&](auto) {
+    for (int64_t j = 0; j < size_; ++j) {
+      const double* row = entries_.data() + j * stride_;
+      v[j] = (v[j] - dot(DenseRow<double>{row, j}, v)) / row[j];
+    }
+    for (int64_t j = size_ - 1; j >= 0; --j) {
+      const double* row = entries_.data() + j * stride_;
+      v[j] /= row[j];
+      add_scaled(DenseRow<double>{row, j}, -v[j], v);
+    }
+  });
+}
+
+}  // namespace isample

@@ -1,0 +1,42 @@
+// A weighted Gram matrix of some rows, and its Cholesky factor: a preconditioner for Newton steps.
+#pragma once
+
+#include <vector>
+
+#include "cpu/buffer.h"
+#include "cpu/team.h"
+#include "rows.h"
+
+namespace isample {
+
+struct WeightedRow {
+  int32_t row;
+  double weight;
+};
+
+class Gram {
+ public:
+  // Beyond this many features the matrix takes too much memory and time.
+  static constexpr int64_t kMostFeatures = 2048;
+
+  // In the units of row_cost.
+  static double cost_per_row(const Matrix& matrix);
+  static double cost_of_factoring(const Matrix& matrix);
+
+  // Sets the matrix to the sum of weight (x, 1) (x, 1)^T.
+  void build(const Matrix& matrix, const std::vector<WeightedRow>& rows, Team& team);
+
+  double& diagonal(int64_t j) { return entries_[j * stride_ + j]; }
+
+  // Factors the leading `size` rows and columns in place.
+  void factor(int64_t size, Team& team);
+
+  // Replaces the leading `size` entries of v with those of the solution.
+  void solve(double* v) const;
+
+ private:
+  Buffer<double> entries_;  // the lower triangle counts
+  int64_t stride_ = 0, size_ = 0;
+};
+
+}  // namespace isample

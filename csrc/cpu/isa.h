@@ -1,0 +1,66 @@
+// Chooses vector code at run time. A kernel is plain C++ that `vectorised` inlines whole into one
+// copy per instruction set, so no wider instruction can leak into code shared between the copies.
+#pragma once
+
+#include <atomic>
+
+namespace isample {
+
+enum class Isa { portable, avx2, avx512 };
+
+#if defined(__x86_64__) && defined(__GNUC__)
+#define ISAMPLE_X86
+#endif
+
+inline Isa widest_isa() {
+#ifdef ISAMPLE_X86
+  __builtin_cpu_init();
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return Isa::portable;
+  const bool wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
+                    __builtin_cpu_supports("avx512vl");
+  return wide ? Isa::avx512 : Isa::avx2;
+#else
+  return Isa::portable;
+#endif
+}
+
+inline std::atomic<Isa> active_isa{widest_isa()};
+
+// Tells a kernel how many bytes a vector register holds.
+template <int bytes>
+struct Width {
+  static constexpr int kBytes = bytes;
+};
+
+template <class Kernel>
+__attribute__((flatten, noinline)) auto run_portable(const Kernel& kernel) {
+  return kernel(Width<16>{});
+}
+
+#ifdef ISAMPLE_X86
+template <class Kernel>
+__attribute__((flatten, noinline, target("avx2,fma"))) auto run_avx2(const Kernel& kernel) {
+  return kernel(Width<32>{});
+}
+
+template <class Kernel>
+__attribute__((flatten, noinline, target("avx2,fma,avx512f,avx512dq,avx512vl"))) auto run_avx512(
+    const Kernel& kernel) {
+  return kernel(Width<64>{});
+}
+#endif
+
+// `wide` = false leaves out the AVX-512 copy, for kernels that gain nothing from it.
+template <bool wide = true, class Kernel>
+auto vectorised(const Kernel& kernel) {
+#ifdef ISAMPLE_X86
+  const Isa isa = active_isa.load(std::memory_order_relaxed);
+  if constexpr (wide) {
+    if (isa == Isa::avx512) return run_avx512(kernel);
+  }
+  if (isa != Isa::portable) return run_avx2(kernel);
+#endif
+  return run_portable(kernel);
+}
+
+}  // namespace isample

@@ -1,0 +1,90 @@
+#include <cuda_runtime.h>
+
+#include <stdexcept>
+#include <string>
+
+#include "cuda/kernels.cuh"
+
+namespace isample::cuda {
+namespace {
+
+// Enough to fill any device; the kernels loop over the rest.
+constexpr int64_t kMostThreads = 1 << 18;
+
+void check(cudaError_t status) {
+  if (status != cudaSuccess)
+    throw std::runtime_error(std::string("CUDA: ") + cudaGetErrorString(status));
+}
+
+class OnDevice {
+ public:
+  explicit OnDevice(int device) : wanted_(device) {
+    check(cudaGetDevice(&previous_));
+    check(cudaSetDevice(wanted_));
+  }
+  ~OnDevice() {
+    if (previous_ != wanted_) cudaSetDevice(previous_);
+  }
+
+ private:
+  int wanted_, previous_ = 0;
+};
+
+// About four entries a lane.
+int lanes_for(const Matrix& matrix) {
+  int lanes = 2;
+  while (lanes < kWarp && 4 * lanes * matrix.n_rows < matrix.n_stored) lanes *= 2;
+  return lanes;
+}
+
+template <class... Parameters, class... Arguments>
+void launch(void (*kernel)(Parameters...), int lanes, int64_t groups, Queue queue,
+            Arguments... arguments) {
+  groups = std::min(groups, kMostThreads / lanes);
+  if (groups <= 0) return;
+  const OnDevice guard(queue.device);
+  cudaLaunchConfig_t config = {};
+  config.gridDim = dim3(static_cast<unsigned>((groups * lanes + kBlock - 1) / kBlock));
+  config.blockDim = dim3(kBlock);
+  config.stream = static_cast<cudaStream_t>(queue.stream);
+  check(cudaLaunchKernelEx(&config, kernel, arguments..., lanes, groups));
+}
+
+}  // namespace
+
+void squared_norms(const Matrix& matrix, double* out, Queue queue) {
+  visit_rows(matrix, [&](auto rows) {
+    launch(norms_kernel<decltype(rows)>, lanes_for(matrix), matrix.n_rows, queue, matrix, rows,
+           out);
+  });
+}
+
+void score_rows(const Matrix& matrix, const double* point, double* out, Queue queue) {
+  visit_rows(matrix, [&](auto rows) {
+    launch(scores_kernel<decltype(rows)>, lanes_for(matrix), matrix.n_rows, queue, matrix, rows,
+           point, out);
+  });
+}
+
+void add_pulls(const Problem& problem, const double* duals, double* pulls, Queue queue) {
+  const Matrix& matrix = problem.matrix;
+  visit_rows(matrix, [&](auto rows) {
+    launch(pulls_kernel<decltype(rows)>, lanes_for(matrix), matrix.n_rows, queue, problem, rows,
+           duals, pulls);
+  });
+}
+
+void row_terms(const Problem& problem, Term term, const double* duals, const double* scores,
+               double* out, Queue queue) {
+  launch(terms_kernel, 1, problem.matrix.n_rows, queue, problem, term, duals, scores, out);
+}
+
+void run_epoch(const Problem& problem, const Epoch& job, Queue queue) {
+  const int64_t groups = std::min<int64_t>(job.in_flight, job.count);
+  visit_rows(problem.matrix, [&](auto rows) {
+    launch(epoch_kernel<decltype(rows)>, lanes_for(problem.matrix), groups, queue, problem, rows,
+           job);
+  });
+}
+
+}  // namespace isample::cuda

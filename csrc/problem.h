@@ -1,0 +1,27 @@
+// The problem that every solver works on:
+//
+//   P(w, b) = sum_i c_i loss(x_i . w + b, y_i) + l2/2 |w|^2 + l1 |w|_1,   sum_i c_i = 1.
+//
+// A "point" is w followed by b. The "pull" of duals a is sum_i c_i a_i (x_i, 1), laid out alike.
+#pragma once
+
+#include "losses.h"
+#include "rows.h"
+
+namespace isample {
+
+struct Problem {
+  Matrix matrix;
+  const double *squared_norms, *targets;
+  const double* sample_weights;  // null if all are 1
+  double unit_share;             // 1 / the sum of the sample weights, over all machines
+  LossChoice loss;
+  double l2, l1;
+  bool bias;
+
+  ISAMPLE_SHARED double share(int64_t i) const {
+    return sample_weights ? unit_share * sample_weights[i] : unit_share;
+  }
+};
+
+}  // namespace isample

@@ -1,0 +1,116 @@
+"""Proximal SDCA on one problem: the state between two gap checks, on any device or cluster."""
+
+import math
+import random
+from typing import NamedTuple
+
+from .._arrays import as_numpy
+from .._backends import Array, as_tensor
+from .certificate import Certificate, Certifier
+from .operator import sdca_epochs
+from .problem import Problem
+from .tether import Scale, first_tether, T
+
+# In the order of the enums in csrc/cpu/ascent.h and csrc/step_rules.h.
+DRAWS = ("uniform", "shuffle", "smooth", "lipschitz", "active")
+STEPS = ("exact", "line_search", "bound", "lipschitz", "fixed")
+
+
+class Outcome(NamedTuple):
+    steps: float
+    active: float
+    gap_estimate: float
+    motion: float
+    strength: float
+    parallelism: float
+
+
+class Ascent:
+    def __init__(
+        self, problem: Problem, scale: Scale, certifier: Certifier, step: str, seed: int, *, accelerate: bool
+    ) -> None:
+        self.problem, self.certifier, self.rule = problem, certifier, STEPS.index(step)
+        rows = problem.rows
+        self.tether = first_tether(problem, scale, accelerate=accelerate)
+        self.duals, self.point = rows.zeros(rows.n), problem.zero_point()
+        # Ranks send a few sums along with the iterate, so that a round takes one all-reduce.
+        self._message = rows.zeros(rows.d + 1 + 4)
+        self.iterate = self._message[:-4]
+        self._parallelism = rows.backend.starting_parallelism(problem.threads)
+        self._seeds = random.Random(seed + (problem.cluster.rank << 64))
+        fixed = (rows.values, rows.columns, rows.offsets, rows.squared_norms, problem.targets, problem.weights)
+        self._tensors = [*map(as_tensor, (*fixed, self.duals, self.iterate, self.point, certifier.scores))]
+        if problem.objective.bias:
+            self.point[-1] = self.iterate[-1] = scale.best_constant
+            certifier.scores[:] = scale.best_constant
+        else:
+            self._settle_empty_rows()
+
+    def _settle_empty_rows(self) -> None:
+        """Their duals depend on nothing else, and p ∝ L never draws them."""
+        rows = self.problem.rows
+        if rows.n > 0 and rows.squared_norms.min() == 0:
+            empty = rows.squared_norms == 0
+            _, slopes = self.problem.objective.loss.at_zero(as_numpy(self.problem.targets[empty], "y"))
+            self.duals[empty] = rows.adopt(-slopes)
+
+    def in_domain(self, duals: Array) -> Array:
+        loss, targets = self.problem.objective.loss, self.problem.targets
+        if loss.classifies:
+            return targets * (targets * duals).clip(0.0, loss.lipschitz)
+        return duals.clip(-loss.lipschitz, loss.lipschitz)
+
+    def start_from(self, point: Array, duals: Array | None) -> Certificate:
+        """Any point will do, and any duals: they are moved into the loss's domain."""
+        self.point[:] = point
+        if duals is not None:
+            self.duals[:] = self.in_domain(duals)
+        if not self.problem.objective.bias:
+            self.point[-1] = 0.0
+            self._settle_empty_rows()
+        certificate = self.certifier.certify(self.point, self.duals)
+        self.rebuild_iterate()
+        return certificate
+
+    def rebuild_iterate(self) -> None:
+        """From the point, and the pull that the certifier last saw."""
+        _, l2, _, bias = self.problem.objective
+        strength, pull = self.tether.strength, self.certifier.pull()
+        self.iterate[:] = self.point
+        self.iterate[:-1] *= 1 - l2 / strength
+        self.iterate[:-1] += pull[:-1] / strength
+        if bias:
+            self.iterate[-1] += pull[-1] * self.tether.reach / strength
+
+    def run(
+        self, draws: str, gap_goal: float = math.inf, epochs: float = 1, lasting_changes: Array = None
+    ) -> Outcome:
+        """One round. Only the active draws go on for more than an epoch."""
+        problem = self.problem
+        loss, l2, l1, bias = problem.objective
+        machines = problem.cluster.size
+        result = sdca_epochs(
+            *self._tensors,
+            as_tensor(lasting_changes),
+            *(1 / problem.examples.total_weight, loss.name, loss.epsilon, l2, l1, bias),
+            *(DRAWS.index(draws), self.rule, self.tether, machines, gap_goal / machines),
+            *(math.ceil(epochs * problem.rows.n), self._seeds.getrandbits(63), self._parallelism),
+        )
+        outcome = Outcome(*result.tolist())
+        self._parallelism = int(outcome.parallelism)
+        if machines > 1:
+            self._message[-4:] = problem.rows.adopt(result[:4])
+            outcome = self._merge()
+        self.tether = self.tether._replace(strength=outcome.strength)
+        return outcome
+
+    def _merge(self) -> Outcome:
+        problem = self.problem
+        problem.cluster.add_up(self._message)
+        self.iterate /= problem.cluster.size
+        steps, active, gap, motion = self._message[-4:].tolist()
+        motion /= problem.cluster.size
+        strength = problem.rows.backend.recentre(
+            problem.view, self.iterate, self.point, self.tether, motion, problem.threads
+        )
+        return Outcome(steps, active, gap, motion, strength, self._parallelism)

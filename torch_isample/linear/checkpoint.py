@@ -1,0 +1,83 @@
+"""Saves a running fit, so that a restarted process can go on from it.
+
+Each rank writes its own file, atomically. Any duals are a valid start, so the ranks' files need
+not be from the same round, and some may be missing.
+"""
+
+import os
+import time
+import zlib
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from .._arrays import as_numpy
+from .._backends import Array, as_tensor
+from .._checks import check_format
+from .problem import Problem
+
+FORMAT_VERSION = 1
+# Saving takes at most about this share of a fit's time.
+TIME_SHARE = 0.05
+
+
+class Checkpoint:
+    def __init__(self, folder: str | os.PathLike[str], problem: Problem, index: int) -> None:
+        self._problem, cluster = problem, problem.cluster
+        self._path = Path(folder, f"problem{index}-rank{cluster.rank}of{cluster.size}.pt")
+        self._data = _fingerprint(problem)
+        self._due = 0.0
+
+    def load(self) -> tuple[Array, Array | None] | None:
+        """The point, which all ranks agree on, and this rank's duals."""
+        problem, cluster = self._problem, self._problem.cluster
+        saved = cluster.together(self._read)
+        found = cluster.total(float(saved is not None))[0]
+        if found == 0:
+            return None
+        point, duals = saved or (problem.zero_point(), None)
+        cluster.add_up(point)
+        return point / found, duals
+
+    def offer(self, point: Array, duals: Array, *, force: bool) -> None:
+        started = time.monotonic()
+        if started < self._due and not force:
+            return
+        state = {
+            "format_version": FORMAT_VERSION,
+            "data": self._data,
+            "point": as_tensor(point),
+            "duals": as_tensor(duals),
+        }
+        unfinished = self._path.with_suffix(".partial")
+        with unfinished.open("wb") as file:
+            torch.save(state, file)
+            file.flush()
+            os.fsync(file.fileno())
+        unfinished.replace(self._path)
+        self._due = started + (time.monotonic() - started) / TIME_SHARE
+
+    def _read(self) -> tuple[Array, Array] | None:
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        if not self._path.exists():
+            return None
+        rows = self._problem.rows
+        try:
+            state = torch.load(self._path, map_location=rows.device, weights_only=True)
+        except Exception as error:
+            raise ValueError(f"cannot read the checkpoint {self._path}: {error}") from error
+        check_format(state, "an SDCA fit", FORMAT_VERSION)
+        if state["data"] != self._data:
+            raise ValueError(
+                f"the checkpoint {self._path} was saved for other data; delete it or choose "
+                "another folder"
+            )
+        return rows.adopt(state["point"]), rows.adopt(state["duals"])
+
+
+def _fingerprint(problem: Problem) -> list[int]:
+    # The norms' last digits depend on the processor, so only their exponents count.
+    exponents = np.frexp(as_numpy(problem.rows.squared_norms, "norms") * 1.2345678)[1]
+    targets = as_numpy(problem.targets, "y")
+    return [problem.rows.n, problem.rows.d, zlib.crc32(exponents.data), zlib.crc32(targets.data)]

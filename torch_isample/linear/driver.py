@@ -1,0 +1,108 @@
+"""SDCA's outer loop for one problem: rounds and gap checks, until the certificate holds."""
+
+from typing import NamedTuple
+
+import torch
+
+from .._backends import Array, as_tensor
+from .ascent import Ascent
+from .certificate import Certificate, Certifier, feasible_duals
+from .checkpoint import Checkpoint
+from .problem import Problem
+from .records import Reporter, progress_towards
+from .schedules import AdaptiveSchedule, ActiveSchedule, AveragedSchedule, Checked, FixedSchedule
+from .tether import measure_scale
+
+
+class Plan(NamedTuple):
+    draws: str
+    step: str
+    uniform_first_epoch: bool
+    average: bool
+    tol: float
+    max_epochs: int
+    dtype: torch.dtype
+
+
+class Solution(NamedTuple):
+    point: Array
+    duals: Array
+    gap: float
+
+
+def solve(
+    problem: Problem,
+    index: int,
+    plan: Plan,
+    seed: int,
+    start: tuple[Array, Array | None] | None,
+    reporter: Reporter,
+    checkpoint: Checkpoint | None,
+) -> Solution:
+    scale, certifier = measure_scale(problem), Certifier(problem)
+    ascent = Ascent(problem, scale, certifier, plan.step, seed, accelerate=plan.draws == "active")
+    n = problem.cluster.total(problem.rows.n)[0]
+    steps = 0
+
+    def report(checked: Checked) -> None:
+        found = checked.certificate
+        reporter.report(
+            index,
+            max(progress_towards(plan.tol, found.gap), steps / n / plan.max_epochs),
+            epoch=steps / n,
+            steps=steps,
+            method=checked.method,
+            primal=found.primal,
+            dual=found.dual,
+            gap=found.gap,
+            sparsity=found.sparsity,
+            active=None if checked.active is None else checked.active / n,
+        )
+
+    first = None
+    if start is not None:
+        first = ascent.start_from(*start)
+        checked = Checked(ascent.point, ascent.duals, first, "start")
+        if first.gap <= plan.tol and (final := _as_delivered(problem, checked, plan)).certificate.gap <= plan.tol:
+            report(final)
+            return _solution(final)
+        report(checked)
+
+    schedule = _schedule(ascent, plan, first)
+    tol, rounds = plan.tol, 0
+    while True:
+        checked = schedule.advance(tol, plan.max_epochs - steps / n)
+        steps += max(int(checked.steps), 1)
+        rounds += 1
+        exhausted = max(steps / n, rounds) >= plan.max_epochs
+        finished = exhausted or checked.certificate.gap <= tol
+        if checkpoint is not None:
+            checkpoint.offer(checked.point, checked.duals, force=finished)
+        if finished:
+            checked = _as_delivered(problem, checked, plan)
+            # If rounding alone has cost the certificate, a closer solution may make up for it.
+            tol /= 4
+            finished = exhausted or checked.certificate.gap <= plan.tol or tol < plan.tol / 100
+        report(checked)
+        if finished:
+            return _solution(checked)
+
+
+def _schedule(ascent: Ascent, plan: Plan, first: Certificate | None) -> FixedSchedule | ActiveSchedule:
+    if plan.draws == "active":
+        return AdaptiveSchedule(ascent, first, 0)
+    kind = AveragedSchedule if plan.average else FixedSchedule
+    return kind(ascent, plan.draws, plan.uniform_first_epoch)
+
+
+def _as_delivered(problem: Problem, checked: Checked, plan: Plan) -> Checked:
+    """The certificate must be for the weights as the user gets them."""
+    if plan.dtype == torch.float64:
+        return checked
+    point = problem.rows.adopt(as_tensor(checked.point).to(plan.dtype).double())
+    return checked._replace(point=point, certificate=Certifier(problem).certify(point, checked.duals))
+
+
+def _solution(checked: Checked) -> Solution:
+    duals = feasible_duals(checked.duals, checked.certificate)
+    return Solution(checked.point, duals, checked.certificate.gap)

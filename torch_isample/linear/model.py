@@ -1,0 +1,209 @@
+"""What the linear models share once they are fitted: scores, labels and saved state."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from .._arrays import as_numpy
+from .._backends import Array, as_tensor
+from .._checks import check_format, check_number
+from .._losses import find_loss
+from .._rows import Rows, as_rows
+from .problem import Objective
+from .records import Record
+
+FORMAT_VERSION = 1
+OBJECTIVE_SETTINGS = ("loss", "epsilon", "l2", "l1", "fit_bias")
+
+
+class LinearModel(nn.Module):
+    """The base of `SDCA` and `LinearSGD`."""
+
+    # The attributes that a subclass's `fit` sets besides the ones here.
+    _results: tuple[str, ...] = ()
+
+    weight: nn.Parameter
+    bias: nn.Parameter | None
+
+    def __init__(self, loss: str, epsilon: float | None, l2: float, l1: float, bias: bool) -> None:
+        super().__init__()
+        self.loss, self.epsilon, self.l2, self.l1, self.fit_bias = loss, epsilon, l2, l1, bias
+        self.register_parameter("weight", None)
+        self.register_parameter("bias", None)
+        self.classes: np.ndarray | None = None
+        self.history: list[Record] = []
+
+    def forward(self, X: Any) -> torch.Tensor:
+        """Scores, with one column, or one per class if there are more than two."""
+        weight = self._fitted_weight()
+        if isinstance(X, torch.Tensor) and X.device != weight.device:
+            raise ValueError(f"X is on {X.device} but the model is on {weight.device}; move one of them")
+        if not (isinstance(X, torch.Tensor) and X.layout == torch.strided):
+            return self._score(as_rows(X, allow_empty=True))
+        self._check_width(X.shape[-1] if X.ndim else 0)
+        dtype = torch.promote_types(X.dtype, weight.dtype)
+        bias = None if self.bias is None else self.bias.to(dtype)
+        return nn.functional.linear(X.to(dtype), weight.to(dtype), bias)
+
+    @torch.no_grad()
+    def predict(self, X: Any) -> Any:
+        """Labels, or values in regression: a tensor if `X` is one and they are numbers, and
+        otherwise a NumPy array."""
+        scores = self._checked_scores(X)
+        if self.classes is None:
+            return _like(X, scores[:, 0])
+        chosen = scores.argmax(1) if scores.shape[1] > 1 else (scores[:, 0] > 0).long()
+        labels = self.classes[as_numpy(chosen, "labels")]
+        numeric = isinstance(X, torch.Tensor) and labels.dtype.kind in "biuf"
+        return torch.from_numpy(labels).to(X.device) if numeric else labels
+
+    @torch.no_grad()
+    def predict_proba(self, X: Any) -> Any:
+        """Under the logistic loss, each of `classes`' probability. Among more than two classes,
+        the probabilities of each against the rest are normalised."""
+        if self.loss != "logistic":
+            raise ValueError(f"predict_proba needs loss='logistic', not {self.loss!r}")
+        scores = self._checked_scores(X)
+        if scores.shape[1] == 1:
+            scores = torch.cat([-scores, scores], 1)
+        return _like(X, nn.functional.logsigmoid(scores).softmax(1))
+
+    def extra_repr(self) -> str:
+        return f"loss={self.loss!r}, l2={self.l2}, l1={self.l1}, bias={self.fit_bias}"
+
+    def get_extra_state(self) -> dict[str, Any]:
+        classes = self.classes
+        return {
+            "format_version": FORMAT_VERSION,
+            "model": self._kind(),
+            "objective": self._objective_settings(),
+            "has_bias": self.bias is not None,
+            "classes": None if classes is None else classes.tolist(),
+            "classes_dtype": None if classes is None else classes.dtype.str,
+            "history": [dataclasses.asdict(record) for record in self.history],
+            **{name: getattr(self, name) for name in self._results},
+        }
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """Unlike `nn.Linear`, takes its shapes from the state, so a fresh module can load it."""
+        _, strict, missing, unexpected, _ = arguments
+        own = {key.removeprefix(prefix): state_dict[key] for key in state_dict if key.startswith(prefix)}
+        if strict:
+            unexpected += [prefix + key for key in own.keys() - {"weight", "bias", "_extra_state"}]
+        if not own:
+            missing.append(prefix + "_extra_state")
+            return
+        check_format(own.get("_extra_state"), self._kind(), FORMAT_VERSION)
+        try:
+            attributes = self._read_state(own["_extra_state"], own.get("weight"), own.get("bias"))
+        except (KeyError, TypeError, AttributeError) as error:
+            raise ValueError(f"this state of {self._kind()} is damaged: {error!r}") from None
+        device = None if self.weight is None else self.weight.device
+        weight, bias = (
+            own[name].detach().to(device, copy=True) if name in own else None for name in ("weight", "bias")
+        )
+        self._commit(weight, bias, **attributes)
+
+    def _read_state(self, extra: dict[str, Any], weight: Any, bias: Any) -> dict[str, Any]:
+        if extra["model"] != self._kind():
+            raise ValueError(f"this is a state of {extra['model']}, not of {self._kind()}")
+        settings = {name: extra["objective"][name] for name in OBJECTIVE_SETTINGS}
+        find_loss(settings["loss"], settings["epsilon"])
+        classes = extra["classes"]
+        if classes is not None:
+            classes = np.array(classes, extra["classes_dtype"])
+        outputs = 1 if classes is None or len(classes) == 2 else len(classes)
+        if weight is None and extra["history"]:
+            raise KeyError("weight")
+        if weight is not None and (weight.ndim != 2 or len(weight) != outputs):
+            raise ValueError(f"a weight of shape {tuple(weight.shape)} does not fit {outputs} outputs")
+        if bias is not None and bias.shape != (outputs,):
+            raise ValueError(f"a bias of shape {tuple(bias.shape)} does not fit {outputs} outputs")
+        if bias is None and extra["has_bias"]:
+            raise KeyError("bias")
+        history = [Record(**record) for record in extra["history"]]
+        results = {name: extra[name] for name in self._results}
+        return {**settings, "classes": classes, "history": history, **results}
+
+    def _kind(self) -> str:
+        raise NotImplementedError
+
+    def _objective(self) -> Objective:
+        if not isinstance(self.fit_bias, bool | np.bool_):
+            raise TypeError(f"bias must be True or False, not {self.fit_bias!r}")
+        l2, l1 = check_number("l2", self.l2), check_number("l1", self.l1)
+        return Objective(find_loss(self.loss, self.epsilon), l2, l1, bool(self.fit_bias))
+
+    def _objective_settings(self) -> dict[str, Any]:
+        """As plain Python values, which `weights_only` loading asks for."""
+        loss, l2, l1, bias = self._objective()
+        epsilon = None if self.epsilon is None else loss.epsilon
+        return dict(zip(OBJECTIVE_SETTINGS, (str(loss.name), epsilon, l2, l1, bias), strict=True))
+
+    def _commit_fit(self, points: list[Array], dtype: torch.dtype, **attributes: Any) -> None:
+        """Takes each problem's weights followed by its bias."""
+        stacked = stack(points).to(dtype)
+        if not stacked.sum().isfinite():
+            raise ValueError("the weights overflowed; rescale X and y, or raise l2")
+        bias = stacked[:, -1].clone() if self.fit_bias else None
+        # Slicing a single row would keep the bias in the weight's storage.
+        self._commit(stacked[:, :-1].clone(memory_format=torch.contiguous_format), bias, **attributes)
+
+    def _commit(self, weight: torch.Tensor | None, bias: torch.Tensor | None, **attributes: Any) -> None:
+        for name, values in (("weight", weight), ("bias", bias)):
+            old = getattr(self, name)
+            if old is not None and values is not None and _alike(old, values):
+                # An optimizer may be holding this parameter.
+                old.detach().copy_(values)
+            else:
+                trainable = old is None or old.requires_grad
+                self.register_parameter(name, None if values is None else nn.Parameter(values, trainable))
+        self.__dict__.update(attributes)
+
+    def _fitted_weight(self) -> torch.Tensor:
+        if self.weight is None:
+            raise RuntimeError(f"this {self._kind()} is not fitted; call fit or load_state_dict first")
+        return self.weight
+
+    def _check_width(self, width: int) -> None:
+        if width != self.weight.shape[1]:
+            raise ValueError(f"X has {width} features, but the model has {self.weight.shape[1]}")
+
+    def _checked_scores(self, X: Any) -> torch.Tensor:
+        self._fitted_weight()
+        return self._score(as_rows(X, torch.get_num_threads(), allow_empty=True))
+
+    def _score(self, rows: Rows) -> torch.Tensor:
+        self._check_width(rows.d)
+        if rows.device != self.weight.device:
+            raise ValueError(f"X is on {rows.device} but the model is on {self.weight.device}; move one of them")
+        values = as_tensor(rows.values)
+        if rows.offsets is None:
+            return LinearModel.forward(self, values)
+        dtype = torch.promote_types(values.dtype, self.weight.dtype)
+        scores = nn.functional.embedding_bag(
+            as_tensor(rows.columns),
+            self.weight.to(dtype).T.contiguous(),
+            as_tensor(rows.offsets),
+            mode="sum",
+            per_sample_weights=values.to(dtype),
+            include_last_offset=True,
+        )
+        return scores if self.bias is None else scores + self.bias.to(dtype)
+
+
+def stack(vectors: list[Array]) -> torch.Tensor:
+    """As the rows of a matrix. A single one is not copied."""
+    tensors = [as_tensor(vector) for vector in vectors]
+    return tensors[0][None] if len(tensors) == 1 else torch.stack(tensors)
+
+
+def _alike(a: torch.Tensor, b: torch.Tensor) -> bool:
+    return (a.shape, a.dtype, a.device) == (b.shape, b.dtype, b.device)
+
+
+def _like(X: Any, result: torch.Tensor) -> Any:
+    return result if isinstance(X, torch.Tensor) else as_numpy(result, "scores")

@@ -1,0 +1,40 @@
+"""The solver's epochs as the torch operator `torch.ops.torch_isample.sdca_epochs`.
+
+It dispatches on the device and shows in torch's profiler. It trusts its matrix to have passed
+`as_rows`, and is not part of the public interface. csrc/cpu/ascent.h explains the arguments.
+"""
+
+from typing import Any
+
+import torch
+
+from .. import _backends, _core
+
+_library = torch.library.Library("torch_isample", "FRAGMENT")
+_library.define(
+    "sdca_epochs(Tensor values, Tensor? columns, Tensor? offsets, Tensor squared_norms, "
+    "Tensor targets, Tensor? sample_weights, Tensor(a!) duals, Tensor(b!) iterate, "
+    "Tensor(c!) point, Tensor scores, Tensor(d!)? lasting_changes, float unit_share, str loss, "
+    "float epsilon, float l2, float l1, bool bias, int sampling, int rule, float[] tether, "
+    "int machines, float gap_goal, int max_steps, int seed, int parallelism) -> Tensor"
+)
+
+
+def _run(*arguments: Any) -> torch.Tensor:
+    """Returns steps, active rows, gap estimate, motion, strength and the next parallelism."""
+    device = arguments[0].device
+    backend = _backends.backend_for(device)
+    values, columns, offsets, norms, targets, weights, *state = (
+        backend.adopt(tensor, device) for tensor in arguments[:11]
+    )
+    matrix = _core.Matrix(values, columns, offsets, len(state[1]) - 1)
+    problem = _core.Problem(matrix, norms, targets, weights, *arguments[11:17])
+    result: torch.Tensor = backend.ascend(problem, *state, *arguments[17:])
+    return result
+
+
+_library.impl("sdca_epochs", _run, "CPU")
+_library.impl("sdca_epochs", _run, "CUDA")
+_library.impl("sdca_epochs", lambda values, *_: values.new_empty(6, dtype=torch.float64), "Meta")
+
+sdca_epochs = torch.ops.torch_isample.sdca_epochs.default

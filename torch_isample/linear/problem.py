@@ -1,0 +1,55 @@
+"""One binary or regression problem, as csrc/problem.h states it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from .. import _core
+from .._backends import Array
+from .._losses import Loss
+from .._rows import Rows
+from .cluster import Cluster
+from .examples import Examples
+
+
+class Objective(NamedTuple):
+    loss: Loss
+    l2: float
+    l1: float
+    bias: bool
+
+
+@dataclass(frozen=True)
+class Problem:
+    examples: Examples
+    rows: Rows
+    objective: Objective
+    targets: Array
+    weights: Array
+    view: _core.Problem
+    cluster: Cluster
+    threads: int
+
+    def zero_point(self) -> Array:
+        """The weights, followed by the bias."""
+        return self.rows.zeros(self.rows.d + 1)
+
+    def zero_pulls(self) -> Array:
+        return self.rows.zeros((2 if self.objective.bias else 1, self.rows.d + 1))
+
+    def mean(self, values: Array) -> float:
+        """The weighted mean over all ranks' rows."""
+        own = values.sum() if self.weights is None else (values * self.weights).sum()
+        return self.cluster.total(float(own))[0] / self.examples.total_weight
+
+
+def pose_problem(
+    examples: Examples, index: int, objective: Objective, cluster: Cluster, threads: int
+) -> Problem:
+    rows = examples.rows
+    targets, weights = examples.targets(index), rows.adopt(examples.weights)
+    loss, l2, l1, bias = objective
+    share = 1 / examples.total_weight
+    view = _core.Problem(
+        rows.view, rows.squared_norms, targets, weights, share, loss.name, loss.epsilon, l2, l1, bias
+    )
+    return Problem(examples, rows, objective, targets, weights, view, cluster, threads)

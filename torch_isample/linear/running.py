@@ -1,0 +1,45 @@
+"""Seeds and threads for a fit's problems, one per class."""
+
+from collections.abc import Callable
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import TypeVar
+
+import torch
+
+from .._checks import check_integer
+from .._rows import Rows
+from .records import Reporter
+
+T = TypeVar("T")
+
+# Below this many stored values, a problem's time goes to Python, under the GIL. Above the second,
+# a round is too long to wait for after Ctrl-C, and each problem can keep all threads busy itself.
+SIDE_BY_SIDE_FROM, SIDE_BY_SIDE_UP_TO = 200_000, 100_000_000
+
+
+def resolve_threads(threads: int | None) -> int:
+    return torch.get_num_threads() if threads is None else min(check_integer("threads", threads, 1), 1024)
+
+
+def resolve_seed(seed: int | None) -> int:
+    return int(torch.randint(2**62, (), device="cpu")) if seed is None else check_integer("seed", seed)
+
+
+def run_problems(
+    solve: Callable[[int, int], T], count: int, rows: Rows, threads: int, reporter: Reporter, *, in_turn: bool = False
+) -> list[T]:
+    """Calls `solve(index, threads)` for each problem, side by side where that pays."""
+    sized = SIDE_BY_SIDE_FROM <= rows.stored <= SIDE_BY_SIDE_UP_TO
+    workers = min(threads, count) if sized and not in_turn and rows.device.type == "cpu" else 1
+    if workers == 1:
+        return [solve(index, threads) for index in range(count)]
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            futures = [pool.submit(solve, index, threads // workers) for index in range(count)]
+            for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+                future.result()
+            return [future.result() for future in futures]
+        except BaseException:
+            reporter.cancelled = True
+            pool.shutdown(cancel_futures=True)
+            raise

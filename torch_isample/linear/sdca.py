@@ -1,0 +1,282 @@
+"""The SDCA module."""
+
+import copy
+import math
+import os
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
+
+import numpy as np
+import torch
+
+from .._arrays import as_numpy
+from .._backends import Array
+from .._checks import check_choice, check_integer, check_number
+from .._losses import Loss
+from .._rows import as_rows
+from .ascent import STEPS
+from .checkpoint import Checkpoint
+from .cluster import Cluster
+from .driver import Plan, Solution, solve
+from .examples import Examples, read_examples
+from .model import LinearModel, stack
+from .problem import Objective, pose_problem
+from .records import Reporter
+from .running import resolve_seed, resolve_threads, run_problems
+
+SAMPLINGS = ("adaptive", "importance", "shuffle", "uniform")
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit stopped before its gap reached `tol`.
+
+    Example:
+        >>> import warnings
+        >>> warnings.simplefilter("default", ConvergenceWarning)  # or "error", to raise it
+    """
+
+
+class SDCA(LinearModel):
+    """A linear model fitted by stochastic dual coordinate ascent, to a certified accuracy.
+
+    It minimises `mean_i loss(x_i·w + b, y_i) + l2/2·‖w‖² + l1·‖w‖₁`. More than two classes are
+    fitted one against the rest.
+
+    Args:
+        loss: `"hinge"`, `"squared_hinge"`, `"smoothed_hinge"` or `"logistic"` for classes;
+            `"squared"`, `"huber"` or `"epsilon_insensitive"` for regression.
+        l2: The l2 penalty. It may be 0 if `l1` is not.
+        l1: The l1 penalty, which gives exact zeros.
+        bias: Whether to fit an unpenalised bias.
+        sampling: `"adaptive"` (the fastest), `"importance"` (the paper's fixed distribution),
+            `"shuffle"` or `"uniform"`.
+        step: The paper's Options I to V: `"exact"`, `"line_search"`, `"bound"`, `"lipschitz"`
+            or `"fixed"`.
+        tol: Stop once the relative duality gap is at most this.
+        max_epochs: Stop, with a warning, after this many passes' worth of steps or gap checks.
+        seed: `None` follows `torch.manual_seed`.
+        threads: `None` follows `torch.get_num_threads()`. Small problems stay on one.
+        epsilon: The width of the rounded or flat part of `"smoothed_hinge"` (default 1),
+            `"huber"` (1) and `"epsilon_insensitive"` (0.1).
+        class_weight: `"balanced"`, or a dict from labels to factors on their sample weights.
+        warm_start: Start from the last fit, or from a loaded state.
+        distribution: For `"importance"`: `"smooth"` or `"lipschitz"`. By default the first, if
+            the loss is smooth.
+        uniform_first_epoch: For `"importance"`: start with a uniform epoch, as the paper does.
+        average: Return the averaged iterates of the paper's Theorem 5. Not for `"adaptive"`.
+
+    Attributes:
+        weight, bias: As in `nn.Linear`, with one output for two classes or for regression.
+        classes: The sorted labels, or `None` in regression.
+        dual: The feasible dual variables behind `gap`, with a row for each output.
+        gap: The relative duality gap, the largest over the outputs. It bounds the error.
+        converged: Whether `gap <= tol`.
+        history: A record of each gap check.
+
+    Example:
+        >>> X = torch.tensor([[0.0, 1.0], [0.5, 2.0], [2.0, 0.0], [3.0, 0.5]])
+        >>> model = SDCA("hinge", l2=0.01).fit(X, ["up", "up", "right", "right"])
+        >>> model.converged, model.predict([[0.1, 3.0]]).tolist()
+        (True, ['up'])
+
+    Reference:
+        Zhao and Zhang, Stochastic Optimization with Importance Sampling, Algorithm 2.
+    """
+
+    _results = ("dual", "gap", "converged")
+
+    def __init__(
+        self,
+        loss: str = "squared_hinge",
+        *,
+        l2: float = 1e-4,
+        l1: float = 0.0,
+        bias: bool = True,
+        sampling: str = "adaptive",
+        step: str = "exact",
+        tol: float = 1e-4,
+        max_epochs: int = 2000,
+        seed: int | None = None,
+        threads: int | None = None,
+        epsilon: float | None = None,
+        class_weight: str | Mapping[Any, float] | None = None,
+        warm_start: bool = False,
+        distribution: str | None = None,
+        uniform_first_epoch: bool = False,
+        average: bool = False,
+    ) -> None:
+        super().__init__(loss, epsilon, l2, l1, bias)
+        self.sampling, self.step, self.tol, self.max_epochs = sampling, step, tol, max_epochs
+        self.seed, self.threads = seed, threads
+        self.class_weight, self.warm_start = class_weight, warm_start
+        self.distribution, self.uniform_first_epoch = distribution, uniform_first_epoch
+        self.average = average
+        self.dual: torch.Tensor | None = None
+        self.gap: float | None = None
+        self.converged = False
+        self._checked_settings()
+
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        monitor: Any = None,
+        *,
+        group: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+    ) -> Self:
+        """Fits the model and returns it. If this fails, the model stays as it was.
+
+        Args:
+            X: A dense or sparse matrix of torch, NumPy, SciPy or pandas, with a row per example.
+            y: Labels of any kind, or regression targets.
+            sample_weight: Weights for the mean in the objective.
+            monitor: A `Monitor`, to log to TensorBoard.
+            group: A `torch.distributed` process group. Each of its ranks passes its own rows.
+            checkpoint: A folder that the fit saves to as it goes, and resumes from.
+        """
+        cluster = Cluster(group)
+        objective, plan, threads = cluster.together(self._checked_settings)
+        cluster.check_same({**objective._asdict(), **plan._asdict(), "class_weight": self.class_weight, "use of checkpoints": checkpoint is not None})
+        examples = read_examples(X, y, sample_weight, self.class_weight, objective.loss, threads, cluster)
+        rows = examples.rows
+        if torch.float32 in (dtypes := cluster.gather(rows.dtype if rows.n else None)) and torch.float64 not in dtypes:
+            plan = plan._replace(dtype=torch.float32)
+        starts = self._warm_starts(examples, cluster)
+        seed = resolve_seed(self.seed)
+        reporter = cluster.together(lambda: Reporter(examples.n_problems, monitor, speaks=cluster.rank == 0))
+
+        def solve_one(index: int, threads: int) -> Solution:
+            problem = pose_problem(examples, index, objective, cluster, threads)
+            saver = None if checkpoint is None else Checkpoint(checkpoint, problem, index)
+            start = (saver and saver.load()) or starts[index]
+            return solve(problem, index, plan, seed + (index << 96), start, reporter, saver)
+
+        with reporter, torch.no_grad():
+            if reporter.monitor is not None:
+                reporter.monitor.log_hyperparameters({**self._objective_settings(), "sampling": self.sampling, "step": self.step, "tol": plan.tol})
+            solutions = run_problems(solve_one, examples.n_problems, rows, threads, reporter, in_turn=cluster.size > 1)
+        gap = max(solution.gap for solution in solutions)
+        self._commit_fit(
+            [solution.point for solution in solutions],
+            plan.dtype,
+            dual=stack([solution.duals for solution in solutions]),
+            gap=gap,
+            converged=gap <= plan.tol,
+            classes=examples.classes,
+            history=reporter.history,
+        )
+        if not self.converged:
+            warnings.warn(self._shortfall(gap, plan), ConvergenceWarning, stacklevel=2)
+        return self
+
+    def path(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        l2: Iterable[float] | None = None,
+        l1: Iterable[float] | None = None,
+    ) -> list[Self]:
+        """Fitted copies of this model along a path of penalties, each starting from the one before.
+
+        Give `l2`, `l1`, or both with equal lengths. Strong penalties first is quickest.
+
+        Example:
+            >>> X, y = [[1.0, 0.0], [0.0, 1.0], [1.0, 1.0]], [3.0, 0.5, 3.5]
+            >>> models = SDCA("squared", l2=0, bias=False).path(X, y, l1=[5, 3, 0.1])
+            >>> [int(model.weight.count_nonzero()) for model in models]
+            [0, 1, 2]
+        """
+        given = {name: [check_number(name, value) for value in values] for name, values in (("l2", l2), ("l1", l1)) if values is not None}
+        if len({len(values) for values in given.values()}) != 1:
+            raise ValueError("path needs a list of values for l2, for l1, or one of equal length for each")
+        rows = as_rows(X, resolve_threads(self.threads))
+        models = [self]
+        for values in zip(*given.values(), strict=True):
+            model = copy.deepcopy(models[-1])
+            model.__dict__.update(zip(given, values, strict=True))
+            model.warm_start = self.warm_start or len(models) > 1
+            model.fit(rows, y, sample_weight).warm_start = self.warm_start
+            models.append(model)
+        return models[1:]
+
+    def _kind(self) -> str:
+        return "SDCA"
+
+    def _checked_settings(self) -> tuple[Objective, Plan, int]:
+        objective = self._objective()
+        if objective.l2 == objective.l1 == 0:
+            raise ValueError("SDCA needs l2 or l1 above 0: without a penalty there is no certificate")
+        if self.seed is not None:
+            check_integer("seed", self.seed)
+        step = check_choice("step", self.step, STEPS)
+        _check_suits(objective.loss, f"step={step!r}", {"fixed": "smooth"}.get(step, step))
+        plan = Plan(
+            self._draws(objective.loss),
+            step,
+            bool(self.uniform_first_epoch),
+            bool(self.average),
+            check_number("tol", self.tol),
+            check_integer("max_epochs", self.max_epochs, 1),
+            torch.float64,
+        )
+        return objective, plan, resolve_threads(self.threads)
+
+    def _draws(self, loss: Loss) -> str:
+        sampling = check_choice("sampling", self.sampling, SAMPLINGS)
+        if sampling == "adaptive" and self.average:
+            raise ValueError("average=True needs sampling='importance', 'shuffle' or 'uniform'")
+        if sampling != "importance":
+            if self.distribution is not None or self.uniform_first_epoch:
+                raise ValueError("distribution and uniform_first_epoch need sampling='importance'")
+            return "active" if sampling == "adaptive" else sampling
+        if self.distribution is None:
+            return "smooth" if loss.gamma > 0 else "lipschitz"
+        distribution = check_choice("distribution", self.distribution, ("smooth", "lipschitz"))
+        _check_suits(loss, f"distribution={distribution!r}", distribution)
+        return distribution
+
+    def _warm_starts(self, examples: Examples, cluster: Cluster) -> list[tuple[Array, Array | None] | None]:
+        warm = bool(self.warm_start) and self.weight is not None
+        cluster.check_same({"warm start": warm})
+        if not warm:
+            return [None] * examples.n_problems
+        rows = examples.rows
+
+        def check() -> None:
+            self._check_width(rows.d)
+            if not np.array_equal(np.asarray(self.classes), np.asarray(examples.classes)):
+                raise ValueError(
+                    f"a warm start needs the classes of the last fit, {self.classes}, "
+                    f"but y has {examples.classes}"
+                )
+            if not all(parameter.isfinite().all() for parameter in self.parameters()):
+                raise ValueError("cannot start from weights that are not finite")
+
+        cluster.together(check)
+        bias = self.weight.new_zeros(len(self.weight)) if self.bias is None else self.bias
+        points = rows.adopt(torch.cat([self.weight, bias[:, None]], 1).detach().double())
+        cluster.add_up(points)
+        points /= cluster.size
+        if self.dual is None or self.dual.shape[1] != rows.n:
+            return [(point, None) for point in points]
+        return list(zip(points, rows.adopt(self.dual), strict=True))
+
+    def _shortfall(self, gap: float, plan: Plan) -> str:
+        remedy = "raise max_epochs, tol or l2, or put the features on one scale"
+        if plan.draws != "active":
+            remedy = "use sampling='adaptive', " + remedy
+        if plan.dtype == torch.float32 and plan.tol < 1e-6:
+            remedy = "pass X as float64, " + remedy
+        return f"SDCA stopped at a gap of {gap:.3g}, above tol={plan.tol:g}; {remedy}"
+
+
+def _check_suits(loss: Loss, option: str, needs: str) -> None:
+    if needs == "smooth" and loss.gamma == 0:
+        raise ValueError(f"{option} needs a smooth loss, and {loss.name} has a kink")
+    if needs == "lipschitz" and math.isinf(loss.lipschitz):
+        raise ValueError(f"{option} needs a Lipschitz loss, and {loss.name} has no bound on its slope")
