@@ -1,5 +1,8 @@
 """Importance-sampled training for PyTorch."""
 
+from torch_isample._build_info import build_info
+from torch_isample.linear.sdca import SDCA, ConvergenceWarning
+from torch_isample.linear.sgd import LinearSGD
 from torch_isample.monitor import Monitor
 from torch_isample.optim.averaging import AveragedIterates
 from torch_isample.optim.proxsgd import ProxSGD
@@ -8,16 +11,23 @@ from torch_isample.sampling.adaptive import AdaptiveSampler
 from torch_isample.sampling.draws import Draw, WithDraws
 from torch_isample.sampling.fixed import ImportanceSampler
 from torch_isample.sampling.gradients import gradient_norms
+from torch_isample.theory import expected_gain, iteration_bound
 
 __all__ = [
+    "SDCA",
     "AdaptiveSampler",
     "AveragedIterates",
+    "ConvergenceWarning",
     "Draw",
     "FixedHorizonLR",
     "ImportanceSampler",
     "InverseTimeLR",
+    "LinearSGD",
     "Monitor",
     "ProxSGD",
     "WithDraws",
+    "build_info",
+    "expected_gain",
     "gradient_norms",
+    "iteration_bound",
 ]

@@ -4,15 +4,15 @@ import math
 import random
 from typing import NamedTuple
 
-from .._arrays import as_numpy
-from .._backends import Array, as_tensor
-from .certificate import Certificate, Certifier
-from .operator import sdca_epochs
-from .problem import Problem
-from .tether import Scale, first_tether, T
+from torch_isample._arrays import as_numpy
+from torch_isample._backends import Array, as_tensor
+from torch_isample._backends.draws import DRAWS, chances
+from torch_isample.linear.certificate import Certificate, Certifier
+from torch_isample.linear.operator import sdca_epochs
+from torch_isample.linear.problem import Problem
+from torch_isample.linear.tether import Scale, first_tether
 
-# In the order of the enums in csrc/cpu/ascent.h and csrc/step_rules.h.
-DRAWS = ("uniform", "shuffle", "smooth", "lipschitz", "active")
+# In the order of the enum in csrc/step_rules.h.
 STEPS = ("exact", "line_search", "bound", "lipschitz", "fixed")
 
 
@@ -27,7 +27,14 @@ class Outcome(NamedTuple):
 
 class Ascent:
     def __init__(
-        self, problem: Problem, scale: Scale, certifier: Certifier, step: str, seed: int, *, accelerate: bool
+        self,
+        problem: Problem,
+        scale: Scale,
+        certifier: Certifier,
+        step: str,
+        seed: int,
+        *,
+        accelerate: bool,
     ) -> None:
         self.problem, self.certifier, self.rule = problem, certifier, STEPS.index(step)
         rows = problem.rows
@@ -38,8 +45,17 @@ class Ascent:
         self.iterate = self._message[:-4]
         self._parallelism = rows.backend.starting_parallelism(problem.threads)
         self._seeds = random.Random(seed + (problem.cluster.rank << 64))
-        fixed = (rows.values, rows.columns, rows.offsets, rows.squared_norms, problem.targets, problem.weights)
-        self._tensors = [*map(as_tensor, (*fixed, self.duals, self.iterate, self.point, certifier.scores))]
+        fixed = (
+            rows.values,
+            rows.columns,
+            rows.offsets,
+            rows.squared_norms,
+            problem.targets,
+            problem.weights,
+        )
+        self._tensors = [
+            *map(as_tensor, (*fixed, self.duals, self.iterate, self.point, certifier.scores))
+        ]
         if problem.objective.bias:
             self.point[-1] = self.iterate[-1] = scale.best_constant
             certifier.scores[:] = scale.best_constant
@@ -51,7 +67,9 @@ class Ascent:
         rows = self.problem.rows
         if rows.n > 0 and rows.squared_norms.min() == 0:
             empty = rows.squared_norms == 0
-            _, slopes = self.problem.objective.loss.at_zero(as_numpy(self.problem.targets[empty], "y"))
+            _, slopes = self.problem.objective.loss.at_zero(
+                as_numpy(self.problem.targets[empty], "y")
+            )
             self.duals[empty] = rows.adopt(-slopes)
 
     def in_domain(self, duals: Array) -> Array:
@@ -82,8 +100,22 @@ class Ascent:
         if bias:
             self.iterate[-1] += pull[-1] * self.tether.reach / strength
 
+    def probabilities(self, draws: str) -> Array:
+        """Of an epoch in which no row rests."""
+        problem, tether = self.problem, self.tether
+        shares = (1 if problem.weights is None else problem.weights) / problem.examples.total_weight
+        norms = problem.rows.squared_norms + tether.reach * problem.objective.bias
+        scores = chances(
+            draws, problem.objective.loss.gamma, shares, shares * norms / tether.strength
+        )
+        return scores / (float(scores.sum()) or 1)
+
     def run(
-        self, draws: str, gap_goal: float = math.inf, epochs: float = 1, lasting_changes: Array = None
+        self,
+        draws: str,
+        gap_goal: float = math.inf,
+        epochs: float = 1,
+        lasting_changes: Array = None,
     ) -> Outcome:
         """One round. Only the active draws go on for more than an epoch."""
         problem = self.problem

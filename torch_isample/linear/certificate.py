@@ -3,8 +3,8 @@
 import math
 from typing import NamedTuple
 
-from .._backends import Array
-from .problem import Problem
+from torch_isample._backends import Array
+from torch_isample.linear.problem import Problem
 
 # Multiplying by this keeps a dual point feasible despite the rounding of the product.
 JUST_UNDER_ONE = 1 - 2**-50
@@ -41,7 +41,13 @@ class Certifier:
         backend, cluster = problem.rows.backend, problem.cluster
         _, l2, l1, bias = problem.objective
         loss = backend.sweep(
-            problem.view, None if scored else point, self.scores, duals, derive_duals, self.pulls, threads
+            problem.view,
+            None if scored else point,
+            self.scores,
+            duals,
+            derive_duals,
+            self.pulls,
+            threads,
         )
         cluster.add_up(self.pulls)
 
@@ -62,8 +68,10 @@ class Certifier:
         loss, *dual_losses = cluster.total(
             loss, *(backend.dual_loss(problem.view, duals, each, threads) for each in conjugates)
         )
+        candidates = zip(dual_losses, conjugates, strict=True)
         dual, shrinkage = max(
-            (value - conjugates[each], each) for value, each in zip(dual_losses, conjugates, strict=True)
+            ((value - conjugates[each], each) for value, each in candidates),
+            default=(0.0, (0.0, 0.0)),
         )
         primal = loss + l2 / 2 * squares + l1 * magnitudes
         return Certificate(primal, dual, zeros / problem.rows.d, shrinkage)

@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from .._arrays import as_numpy
-from .._backends import Array, as_tensor
-from .._checks import check_format
-from .problem import Problem
+from torch_isample._arrays import as_numpy
+from torch_isample._backends import Array, as_tensor
+from torch_isample._checks import check_format
+from torch_isample.linear.problem import Problem
 
 FORMAT_VERSION = 1
 # Saving takes at most about this share of a fit's time.

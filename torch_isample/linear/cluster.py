@@ -7,7 +7,7 @@ import numpy as np
 import torch
 import torch.distributed as dist
 
-from .._backends import Array, as_tensor
+from torch_isample._backends import Array, as_tensor
 
 T = TypeVar("T")
 
@@ -53,7 +53,9 @@ class Cluster:
         try:
             result = action()
         except Exception as error:
-            kind = next(k for k in (ValueError, TypeError, OSError, Exception) if isinstance(error, k))
+            kind = next(
+                k for k in (ValueError, TypeError, OSError, Exception) if isinstance(error, k)
+            )
             self.gather((RuntimeError if kind is Exception else kind, str(error)))
             raise
         failures: list[Any] = self.gather(None)

@@ -4,14 +4,20 @@ from typing import NamedTuple
 
 import torch
 
-from .._backends import Array, as_tensor
-from .ascent import Ascent
-from .certificate import Certificate, Certifier, feasible_duals
-from .checkpoint import Checkpoint
-from .problem import Problem
-from .records import Reporter, progress_towards
-from .schedules import AdaptiveSchedule, ActiveSchedule, AveragedSchedule, Checked, FixedSchedule
-from .tether import measure_scale
+from torch_isample._backends import Array, as_tensor
+from torch_isample.linear.ascent import Ascent
+from torch_isample.linear.certificate import Certificate, Certifier, feasible_duals
+from torch_isample.linear.checkpoint import Checkpoint
+from torch_isample.linear.problem import Problem
+from torch_isample.linear.records import Reporter, progress_towards
+from torch_isample.linear.schedules import (
+    ActiveSchedule,
+    AdaptiveSchedule,
+    AveragedSchedule,
+    Checked,
+    FixedSchedule,
+)
+from torch_isample.linear.tether import measure_scale
 
 
 class Plan(NamedTuple):
@@ -59,11 +65,15 @@ def solve(
             active=None if checked.active is None else checked.active / n,
         )
 
+    reporter.distribution(index, lambda: ascent.probabilities(plan.draws), 0)
     first = None
     if start is not None:
         first = ascent.start_from(*start)
         checked = Checked(ascent.point, ascent.duals, first, "start")
-        if first.gap <= plan.tol and (final := _as_delivered(problem, checked, plan)).certificate.gap <= plan.tol:
+        if (
+            first.gap <= plan.tol
+            and (final := _as_delivered(problem, checked, plan)).certificate.gap <= plan.tol
+        ):
             report(final)
             return _solution(final)
         report(checked)
@@ -88,7 +98,9 @@ def solve(
             return _solution(checked)
 
 
-def _schedule(ascent: Ascent, plan: Plan, first: Certificate | None) -> FixedSchedule | ActiveSchedule:
+def _schedule(
+    ascent: Ascent, plan: Plan, first: Certificate | None
+) -> FixedSchedule | ActiveSchedule:
     if plan.draws == "active":
         return AdaptiveSchedule(ascent, first, 0)
     kind = AveragedSchedule if plan.average else FixedSchedule
@@ -100,7 +112,9 @@ def _as_delivered(problem: Problem, checked: Checked, plan: Plan) -> Checked:
     if plan.dtype == torch.float64:
         return checked
     point = problem.rows.adopt(as_tensor(checked.point).to(plan.dtype).double())
-    return checked._replace(point=point, certificate=Certifier(problem).certify(point, checked.duals))
+    return checked._replace(
+        point=point, certificate=Certifier(problem).certify(point, checked.duals)
+    )
 
 
 def _solution(checked: Checked) -> Solution:

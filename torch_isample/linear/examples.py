@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._arrays import as_numpy, as_vector, flatten_column
-from .._backends import Array
-from .._checks import check_number
-from .._losses import Loss
-from .._rows import LARGEST_NORM, Rows, as_rows, check_fits_in_memory
-from .cluster import Cluster
+from torch_isample._arrays import as_numpy, as_vector, flatten_column
+from torch_isample._backends import Array
+from torch_isample._checks import check_number
+from torch_isample._losses import Loss
+from torch_isample._rows import LARGEST_NORM, Rows, as_rows, check_fits_in_memory
+from torch_isample.linear.cluster import Cluster
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,13 @@ class Examples:
 
 
 def read_examples(
-    X: Any, y: Any, sample_weight: Any, class_weight: Any, loss: Loss, threads: int, cluster: Cluster
+    X: Any,
+    y: Any,
+    sample_weight: Any,
+    class_weight: Any,
+    loss: Loss,
+    threads: int,
+    cluster: Cluster,
 ) -> Examples:
     def read_own() -> tuple[Rows, np.ndarray, np.ndarray | None, np.ndarray]:
         rows = as_rows(X, threads, allow_empty=cluster.size > 1)
@@ -58,11 +64,15 @@ def read_examples(
     classes = None
     if loss.classifies:
         classes = _merge_classes(cluster.gather(seen), loss)
-        check_fits_in_memory(8 * len(classes) * (rows.n + rows.d), f"a model of {len(classes)} classes")
+        check_fits_in_memory(
+            8 * len(classes) * (rows.n + rows.d), f"a model of {len(classes)} classes"
+        )
         if class_weight is not None:
             weights = _weigh_classes(labels, classes, weights, class_weight, cluster)
     elif class_weight is not None:
-        raise ValueError(f"class_weight does not apply to the {loss.name} loss, which has no classes")
+        raise ValueError(
+            f"class_weight does not apply to the {loss.name} loss, which has no classes"
+        )
     own = (rows.n, rows.n) if weights is None else (weights.sum(), np.count_nonzero(weights))
     total, count = cluster.total(*own)
     if count == 0:
@@ -144,7 +154,11 @@ def _weigh_classes(
     cluster: Cluster,
 ) -> np.ndarray:
     # A label outside `classes` has weight 0, so any code will do for it.
-    codes = np.searchsorted(classes, labels).clip(max=len(classes) - 1) if len(labels) else np.empty(0, int)
+    codes = (
+        np.searchsorted(classes, labels).clip(max=len(classes) - 1)
+        if len(labels)
+        else np.empty(0, int)
+    )
     if isinstance(class_weight, Mapping):
         known = classes.tolist()
         for label in class_weight:

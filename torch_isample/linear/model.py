@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import nn
 
-from .._arrays import as_numpy
-from .._backends import Array, as_tensor
-from .._checks import check_format, check_number
-from .._losses import find_loss
-from .._rows import Rows, as_rows
-from .problem import Objective
-from .records import Record
+from torch_isample._arrays import as_numpy
+from torch_isample._backends import Array, as_tensor
+from torch_isample._checks import check_format, check_number
+from torch_isample._losses import find_loss
+from torch_isample._rows import Rows, as_rows
+from torch_isample.linear.problem import Objective
+from torch_isample.linear.records import Record
 
 FORMAT_VERSION = 1
 OBJECTIVE_SETTINGS = ("loss", "epsilon", "l2", "l1", "fit_bias")
@@ -40,7 +40,9 @@ class LinearModel(nn.Module):
         """Scores, with one column, or one per class if there are more than two."""
         weight = self._fitted_weight()
         if isinstance(X, torch.Tensor) and X.device != weight.device:
-            raise ValueError(f"X is on {X.device} but the model is on {weight.device}; move one of them")
+            raise ValueError(
+                f"X is on {X.device} but the model is on {weight.device}; move one of them"
+            )
         if not (isinstance(X, torch.Tensor) and X.layout == torch.strided):
             return self._score(as_rows(X, allow_empty=True))
         self._check_width(X.shape[-1] if X.ndim else 0)
@@ -87,10 +89,16 @@ class LinearModel(nn.Module):
             **{name: getattr(self, name) for name in self._results},
         }
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, *arguments: Any
+    ) -> None:
         """Unlike `nn.Linear`, takes its shapes from the state, so a fresh module can load it."""
         _, strict, missing, unexpected, _ = arguments
-        own = {key.removeprefix(prefix): state_dict[key] for key in state_dict if key.startswith(prefix)}
+        own = {
+            key.removeprefix(prefix): state_dict[key]
+            for key in state_dict
+            if key.startswith(prefix)
+        }
         if strict:
             unexpected += [prefix + key for key in own.keys() - {"weight", "bias", "_extra_state"}]
         if not own:
@@ -103,7 +111,8 @@ class LinearModel(nn.Module):
             raise ValueError(f"this state of {self._kind()} is damaged: {error!r}") from None
         device = None if self.weight is None else self.weight.device
         weight, bias = (
-            own[name].detach().to(device, copy=True) if name in own else None for name in ("weight", "bias")
+            own[name].detach().to(device, copy=True) if name in own else None
+            for name in ("weight", "bias")
         )
         self._commit(weight, bias, **attributes)
 
@@ -119,7 +128,9 @@ class LinearModel(nn.Module):
         if weight is None and extra["history"]:
             raise KeyError("weight")
         if weight is not None and (weight.ndim != 2 or len(weight) != outputs):
-            raise ValueError(f"a weight of shape {tuple(weight.shape)} does not fit {outputs} outputs")
+            raise ValueError(
+                f"a weight of shape {tuple(weight.shape)} does not fit {outputs} outputs"
+            )
         if bias is not None and bias.shape != (outputs,):
             raise ValueError(f"a bias of shape {tuple(bias.shape)} does not fit {outputs} outputs")
         if bias is None and extra["has_bias"]:
@@ -150,9 +161,13 @@ class LinearModel(nn.Module):
             raise ValueError("the weights overflowed; rescale X and y, or raise l2")
         bias = stacked[:, -1].clone() if self.fit_bias else None
         # Slicing a single row would keep the bias in the weight's storage.
-        self._commit(stacked[:, :-1].clone(memory_format=torch.contiguous_format), bias, **attributes)
+        self._commit(
+            stacked[:, :-1].clone(memory_format=torch.contiguous_format), bias, **attributes
+        )
 
-    def _commit(self, weight: torch.Tensor | None, bias: torch.Tensor | None, **attributes: Any) -> None:
+    def _commit(
+        self, weight: torch.Tensor | None, bias: torch.Tensor | None, **attributes: Any
+    ) -> None:
         for name, values in (("weight", weight), ("bias", bias)):
             old = getattr(self, name)
             if old is not None and values is not None and _alike(old, values):
@@ -160,12 +175,16 @@ class LinearModel(nn.Module):
                 old.detach().copy_(values)
             else:
                 trainable = old is None or old.requires_grad
-                self.register_parameter(name, None if values is None else nn.Parameter(values, trainable))
+                self.register_parameter(
+                    name, None if values is None else nn.Parameter(values, trainable)
+                )
         self.__dict__.update(attributes)
 
     def _fitted_weight(self) -> torch.Tensor:
         if self.weight is None:
-            raise RuntimeError(f"this {self._kind()} is not fitted; call fit or load_state_dict first")
+            raise RuntimeError(
+                f"this {self._kind()} is not fitted; call fit or load_state_dict first"
+            )
         return self.weight
 
     def _check_width(self, width: int) -> None:
@@ -179,7 +198,9 @@ class LinearModel(nn.Module):
     def _score(self, rows: Rows) -> torch.Tensor:
         self._check_width(rows.d)
         if rows.device != self.weight.device:
-            raise ValueError(f"X is on {rows.device} but the model is on {self.weight.device}; move one of them")
+            raise ValueError(
+                f"X is on {rows.device} but the model is on {self.weight.device}; move one of them"
+            )
         values = as_tensor(rows.values)
         if rows.offsets is None:
             return LinearModel.forward(self, values)

@@ -8,7 +8,8 @@ from typing import Any
 
 import torch
 
-from .. import _backends, _core
+from torch_isample import _backends, _core
+from torch_isample._arrays import export
 
 _library = torch.library.Library("torch_isample", "FRAGMENT")
 _library.define(
@@ -22,14 +23,15 @@ _library.define(
 
 def _run(*arguments: Any) -> torch.Tensor:
     """Returns steps, active rows, gap estimate, motion, strength and the next parallelism."""
-    device = arguments[0].device
-    backend = _backends.backend_for(device)
-    values, columns, offsets, norms, targets, weights, *state = (
-        backend.adopt(tensor, device) for tensor in arguments[:11]
+    values, columns, offsets, norms, targets, weights, _, iterate = arguments[:8]
+    matrix = _core.Matrix(export(values), export(columns), export(offsets), iterate.numel() - 1)
+    problem = _core.Problem(
+        matrix, export(norms), export(targets), export(weights), *arguments[11:17]
     )
-    matrix = _core.Matrix(values, columns, offsets, len(state[1]) - 1)
-    problem = _core.Problem(matrix, norms, targets, weights, *arguments[11:17])
-    result: torch.Tensor = backend.ascend(problem, *state, *arguments[17:])
+    backend = _backends.backend_for(values.device)
+    result: torch.Tensor = backend.ascend(
+        problem, norms, weights, *arguments[6:11], *arguments[17:]
+    )
     return result
 
 

@@ -3,12 +3,13 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .. import _core
-from .._backends import Array
-from .._losses import Loss
-from .._rows import Rows
-from .cluster import Cluster
-from .examples import Examples
+from torch_isample import _core
+from torch_isample._arrays import export
+from torch_isample._backends import Array
+from torch_isample._losses import Loss
+from torch_isample._rows import Rows
+from torch_isample.linear.cluster import Cluster
+from torch_isample.linear.examples import Examples
 
 
 class Objective(NamedTuple):
@@ -50,6 +51,13 @@ def pose_problem(
     loss, l2, l1, bias = objective
     share = 1 / examples.total_weight
     view = _core.Problem(
-        rows.view, rows.squared_norms, targets, weights, share, loss.name, loss.epsilon, l2, l1, bias
+        rows.view,
+        *map(export, (rows.squared_norms, targets, weights)),
+        share,
+        loss.name,
+        loss.epsilon,
+        l2,
+        l1,
+        bias,
     )
     return Problem(examples, rows, objective, targets, weights, view, cluster, threads)

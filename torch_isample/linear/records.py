@@ -4,6 +4,7 @@ import math
 import sys
 import threading
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,6 +56,16 @@ class Reporter:
     @property
     def history(self) -> list[Record]:
         return [record for history in self._histories for record in history]
+
+    def describe(self, settings: dict[str, Any]) -> None:
+        if self.monitor is not None:
+            self.monitor.log_hyperparameters({k: v for k, v in settings.items() if v is not None})
+
+    def distribution(self, problem: int, probabilities: Callable[[], Any], step: int) -> None:
+        """Logs the first problem's, which stands for all."""
+        if self.monitor is not None and problem == 0 and (values := probabilities()).any():
+            with self._lock:
+                self.monitor.log_distribution(values, step)
 
     def report(self, problem: int, progress: float, **fields: Any) -> None:
         """`progress` runs from 0 to 1."""

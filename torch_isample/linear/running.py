@@ -6,11 +6,13 @@ from typing import TypeVar
 
 import torch
 
-from .._checks import check_integer
-from .._rows import Rows
-from .records import Reporter
+from torch_isample._checks import check_integer
+from torch_isample._rows import Rows
+from torch_isample.linear.records import Reporter
 
 T = TypeVar("T")
+
+SAMPLINGS = ("adaptive", "importance", "shuffle", "uniform")
 
 # Below this many stored values, a problem's time goes to Python, under the GIL. Above the second,
 # a round is too long to wait for after Ctrl-C, and each problem can keep all threads busy itself.
@@ -18,15 +20,27 @@ SIDE_BY_SIDE_FROM, SIDE_BY_SIDE_UP_TO = 200_000, 100_000_000
 
 
 def resolve_threads(threads: int | None) -> int:
-    return torch.get_num_threads() if threads is None else min(check_integer("threads", threads, 1), 1024)
+    return (
+        torch.get_num_threads()
+        if threads is None
+        else min(check_integer("threads", threads, 1), 1024)
+    )
 
 
 def resolve_seed(seed: int | None) -> int:
-    return int(torch.randint(2**62, (), device="cpu")) if seed is None else check_integer("seed", seed)
+    return (
+        int(torch.randint(2**62, (), device="cpu")) if seed is None else check_integer("seed", seed)
+    )
 
 
 def run_problems(
-    solve: Callable[[int, int], T], count: int, rows: Rows, threads: int, reporter: Reporter, *, in_turn: bool = False
+    solve: Callable[[int, int], T],
+    count: int,
+    rows: Rows,
+    threads: int,
+    reporter: Reporter,
+    *,
+    in_turn: bool = False,
 ) -> list[T]:
     """Calls `solve(index, threads)` for each problem, side by side where that pays."""
     sized = SIDE_BY_SIDE_FROM <= rows.stored <= SIDE_BY_SIDE_UP_TO

@@ -3,11 +3,12 @@
 import math
 from typing import NamedTuple
 
-from .. import _core
-from .._backends import Array
-from .ascent import Ascent
-from .certificate import Certificate, Certifier
-from .tether import T
+from torch_isample import _core
+from torch_isample._backends import Array
+from torch_isample.linear.ascent import Ascent
+from torch_isample.linear.certificate import Certificate, Certifier
+from torch_isample.linear.tether import T
+
 
 class Checked(NamedTuple):
     """The result of a round: a point and duals, and how good they are."""
@@ -60,7 +61,9 @@ class AveragedSchedule(FixedSchedule):
 
         # The iterate is affine in the duals, so its mean follows from theirs.
         helper = Certifier(problem)
-        problem.rows.backend.sweep(problem.view, None, helper.scores, changes, False, helper.pulls, problem.threads)
+        problem.rows.backend.sweep(
+            problem.view, None, helper.scores, changes, False, helper.pulls, problem.threads
+        )
         problem.cluster.add_up(helper.pulls)
         move = helper.pull() / tether.strength
         move[-1] *= tether.reach * problem.objective.bias
@@ -89,10 +92,13 @@ class ActiveSchedule:
     def advance(self, tol: float, epochs_left: float) -> Checked:
         ascent, best = self.ascent, self._best
         if best is None:
-            goal, epochs = 0.0, T('FIRST',2)
+            goal, epochs = 0.0, T("FIRST", 2)
         else:
-            goal = max((best.primal - best.dual) / T('F',30), T('SAFE',0.7) * self._lag * tol * best.primal)
-            epochs = T('MAXP',20)
+            goal = max(
+                (best.primal - best.dual) / T("F", 30),
+                T("SAFE", 0.7) * self._lag * tol * best.primal,
+            )
+            epochs = T("MAXP", 20)
         steps, active, estimate = self._run(goal, min(epochs, epochs_left))
         found = ascent.certifier.certify(ascent.point, ascent.duals)
         self._learn(found, estimate)
@@ -103,7 +109,7 @@ class ActiveSchedule:
             outcome = self.ascent.run("active", goal, epochs)
             return outcome.steps, outcome.active, outcome.gap_estimate
         steps = 0.0
-        for _ in range(math.ceil(min(epochs, T('ROUNDS',10)))):
+        for _ in range(math.ceil(min(epochs, T("ROUNDS", 10)))):
             outcome = self.ascent.run("active", math.inf)
             steps += outcome.steps
             if not outcome.gap_estimate > goal:
@@ -113,7 +119,7 @@ class ActiveSchedule:
     def _learn(self, found: Certificate, estimate: float) -> None:
         gap, tether = found.primal - found.dual, self.ascent.tether
         if gap > 0 and math.isfinite(estimate):
-            self._lag = min(max(estimate / gap, T('LOW',0.1)), T('RAT',4.0))
+            self._lag = min(max(estimate / gap, T("LOW", 0.1)), T("RAT", 4.0))
         # Under a strong tether a loss with kinks can circle its optimum. Plain ascent cannot.
         if self._best is None or gap < self._best.primal - self._best.dual:
             self._best = found
@@ -130,11 +136,15 @@ class NewtonSchedule:
         self.ascent = ascent
         self._newton = _core.Newton(ascent.problem.view, seed % 2**64)
         # The ascent leaves the scores current.
-        self.latest = ascent.certifier.certify(ascent.point, ascent.duals, derive_duals=True, scored=True)
+        self.latest = ascent.certifier.certify(
+            ascent.point, ascent.duals, derive_duals=True, scored=True
+        )
 
     def advance(self, tol: float, epochs_left: float) -> Checked:
         ascent, certifier = self.ascent, self.ascent.certifier
-        rows_read = self._newton.step(ascent.point, certifier.scores, certifier.pulls, ascent.problem.threads)
+        rows_read = self._newton.step(
+            ascent.point, certifier.scores, certifier.pulls, ascent.problem.threads
+        )
         self.latest = certifier.certify(ascent.point, ascent.duals, derive_duals=True, scored=True)
         return Checked(ascent.point, ascent.duals, self.latest, "newton", rows_read)
 
@@ -143,9 +153,19 @@ class AdaptiveSchedule:
     def __init__(self, ascent, start, seed):
         self.ascent, self.seed, self.rounds = ascent, seed, 0
         self.current = ActiveSchedule(ascent, start)
+        p = ascent.problem
+        self.when = T("NEWTON", -1)
+        if (
+            self.when == -1
+            and p.objective.loss.gamma > 0
+            and p.objective.l1 == 0
+            and p.rows.d < 100
+            and ascent.tether.strongest > 50 * p.objective.l2
+        ):
+            self.when = 0
 
     def advance(self, tol, epochs_left):
-        if self.rounds == T("NEWTON", -1):
+        if self.rounds == self.when:
             self.current = NewtonSchedule(self.ascent, self.seed)
         self.rounds += 1
         return self.current.advance(tol, epochs_left)

@@ -10,22 +10,19 @@ from typing import Any, Self
 import numpy as np
 import torch
 
-from .._arrays import as_numpy
-from .._backends import Array
-from .._checks import check_choice, check_integer, check_number
-from .._losses import Loss
-from .._rows import as_rows
-from .ascent import STEPS
-from .checkpoint import Checkpoint
-from .cluster import Cluster
-from .driver import Plan, Solution, solve
-from .examples import Examples, read_examples
-from .model import LinearModel, stack
-from .problem import Objective, pose_problem
-from .records import Reporter
-from .running import resolve_seed, resolve_threads, run_problems
-
-SAMPLINGS = ("adaptive", "importance", "shuffle", "uniform")
+from torch_isample._backends import Array
+from torch_isample._checks import check_choice, check_integer, check_number
+from torch_isample._losses import Loss
+from torch_isample._rows import as_rows
+from torch_isample.linear.ascent import STEPS
+from torch_isample.linear.checkpoint import Checkpoint
+from torch_isample.linear.cluster import Cluster
+from torch_isample.linear.driver import Plan, Solution, solve
+from torch_isample.linear.examples import Examples, read_examples
+from torch_isample.linear.model import LinearModel, stack
+from torch_isample.linear.problem import Objective, pose_problem
+from torch_isample.linear.records import Reporter
+from torch_isample.linear.running import SAMPLINGS, resolve_seed, resolve_threads, run_problems
 
 
 class ConvergenceWarning(UserWarning):
@@ -139,14 +136,28 @@ class SDCA(LinearModel):
         """
         cluster = Cluster(group)
         objective, plan, threads = cluster.together(self._checked_settings)
-        cluster.check_same({**objective._asdict(), **plan._asdict(), "class_weight": self.class_weight, "use of checkpoints": checkpoint is not None})
-        examples = read_examples(X, y, sample_weight, self.class_weight, objective.loss, threads, cluster)
+        cluster.check_same(
+            {
+                **objective._asdict(),
+                **plan._asdict(),
+                "class_weight": self.class_weight,
+                "use of checkpoints": checkpoint is not None,
+            }
+        )
+        examples = read_examples(
+            X, y, sample_weight, self.class_weight, objective.loss, threads, cluster
+        )
         rows = examples.rows
-        if torch.float32 in (dtypes := cluster.gather(rows.dtype if rows.n else None)) and torch.float64 not in dtypes:
+        if (
+            torch.float32 in (dtypes := cluster.gather(rows.dtype if rows.n else None))
+            and torch.float64 not in dtypes
+        ):
             plan = plan._replace(dtype=torch.float32)
         starts = self._warm_starts(examples, cluster)
         seed = resolve_seed(self.seed)
-        reporter = cluster.together(lambda: Reporter(examples.n_problems, monitor, speaks=cluster.rank == 0))
+        reporter = cluster.together(
+            lambda: Reporter(examples.n_problems, monitor, speaks=cluster.rank == 0)
+        )
 
         def solve_one(index: int, threads: int) -> Solution:
             problem = pose_problem(examples, index, objective, cluster, threads)
@@ -155,9 +166,17 @@ class SDCA(LinearModel):
             return solve(problem, index, plan, seed + (index << 96), start, reporter, saver)
 
         with reporter, torch.no_grad():
-            if reporter.monitor is not None:
-                reporter.monitor.log_hyperparameters({**self._objective_settings(), "sampling": self.sampling, "step": self.step, "tol": plan.tol})
-            solutions = run_problems(solve_one, examples.n_problems, rows, threads, reporter, in_turn=cluster.size > 1)
+            reporter.describe(
+                {
+                    **self._objective_settings(),
+                    "sampling": self.sampling,
+                    "step": self.step,
+                    "tol": plan.tol,
+                }
+            )
+            solutions = run_problems(
+                solve_one, examples.n_problems, rows, threads, reporter, in_turn=cluster.size > 1
+            )
         gap = max(solution.gap for solution in solutions)
         self._commit_fit(
             [solution.point for solution in solutions],
@@ -169,7 +188,7 @@ class SDCA(LinearModel):
             history=reporter.history,
         )
         if not self.converged:
-            warnings.warn(self._shortfall(gap, plan), ConvergenceWarning, stacklevel=2)
+            self._warn_of_shortfall(_shortfall(gap, plan))
         return self
 
     def path(
@@ -191,9 +210,15 @@ class SDCA(LinearModel):
             >>> [int(model.weight.count_nonzero()) for model in models]
             [0, 1, 2]
         """
-        given = {name: [check_number(name, value) for value in values] for name, values in (("l2", l2), ("l1", l1)) if values is not None}
+        given = {
+            name: [check_number(name, value) for value in values]
+            for name, values in (("l2", l2), ("l1", l1))
+            if values is not None
+        }
         if len({len(values) for values in given.values()}) != 1:
-            raise ValueError("path needs a list of values for l2, for l1, or one of equal length for each")
+            raise ValueError(
+                "path needs a list of values for l2, for l1, or one of equal length for each"
+            )
         rows = as_rows(X, resolve_threads(self.threads))
         models = [self]
         for values in zip(*given.values(), strict=True):
@@ -210,7 +235,9 @@ class SDCA(LinearModel):
     def _checked_settings(self) -> tuple[Objective, Plan, int]:
         objective = self._objective()
         if objective.l2 == objective.l1 == 0:
-            raise ValueError("SDCA needs l2 or l1 above 0: without a penalty there is no certificate")
+            raise ValueError(
+                "SDCA needs l2 or l1 above 0: without a penalty there is no certificate"
+            )
         if self.seed is not None:
             check_integer("seed", self.seed)
         step = check_choice("step", self.step, STEPS)
@@ -240,7 +267,9 @@ class SDCA(LinearModel):
         _check_suits(loss, f"distribution={distribution!r}", distribution)
         return distribution
 
-    def _warm_starts(self, examples: Examples, cluster: Cluster) -> list[tuple[Array, Array | None] | None]:
+    def _warm_starts(
+        self, examples: Examples, cluster: Cluster
+    ) -> list[tuple[Array, Array | None] | None]:
         warm = bool(self.warm_start) and self.weight is not None
         cluster.check_same({"warm start": warm})
         if not warm:
@@ -266,17 +295,29 @@ class SDCA(LinearModel):
             return [(point, None) for point in points]
         return list(zip(points, rows.adopt(self.dual), strict=True))
 
-    def _shortfall(self, gap: float, plan: Plan) -> str:
-        remedy = "raise max_epochs, tol or l2, or put the features on one scale"
-        if plan.draws != "active":
-            remedy = "use sampling='adaptive', " + remedy
-        if plan.dtype == torch.float32 and plan.tol < 1e-6:
-            remedy = "pass X as float64, " + remedy
-        return f"SDCA stopped at a gap of {gap:.3g}, above tol={plan.tol:g}; {remedy}"
+    def _take_fit_of(self, other: "SDCA") -> None:
+        """Copies what a warm start needs, and leaves the settings alone."""
+        self._commit(
+            *copy.deepcopy((other.weight, other.bias)), dual=other.dual, classes=other.classes
+        )
+
+    def _warn_of_shortfall(self, message: str) -> None:
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+
+
+def _shortfall(gap: float, plan: Plan) -> str:
+    remedy = "raise max_epochs, tol or l2, or put the features on one scale"
+    if plan.draws != "active":
+        remedy = "use sampling='adaptive', " + remedy
+    if plan.dtype == torch.float32 and plan.tol < 1e-6:
+        remedy = "pass X as float64, " + remedy
+    return f"SDCA stopped at a gap of {gap:.3g}, above tol={plan.tol:g}; {remedy}"
 
 
 def _check_suits(loss: Loss, option: str, needs: str) -> None:
     if needs == "smooth" and loss.gamma == 0:
         raise ValueError(f"{option} needs a smooth loss, and {loss.name} has a kink")
     if needs == "lipschitz" and math.isinf(loss.lipschitz):
-        raise ValueError(f"{option} needs a Lipschitz loss, and {loss.name} has no bound on its slope")
+        raise ValueError(
+            f"{option} needs a Lipschitz loss, and {loss.name} has no bound on its slope"
+        )

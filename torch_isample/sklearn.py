@@ -1,0 +1,172 @@
+"""SDCA as scikit-learn estimators. They need the `sklearn` extra."""
+
+import warnings
+from typing import Any, Self
+
+import numpy as np
+
+from torch_isample._checks import check_choice
+from torch_isample._losses import LOSSES
+from torch_isample.linear.sdca import SDCA
+
+try:
+    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.utils import check_random_state
+    from sklearn.utils.metaestimators import available_if
+    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.validation import check_is_fitted, validate_data
+except ImportError as error:
+    raise ImportError(
+        "torch_isample.sklearn needs scikit-learn 1.6 or newer; install it"
+    ) from error
+
+__all__ = ["SDCAClassifier", "SDCARegressor"]
+
+_READ_IN_PLACE = {"accept_sparse": "csr", "dtype": [np.float64, np.float32]}
+
+
+class _SklearnSDCA(SDCA):
+    """Warns with the category that scikit-learn's users filter on."""
+
+    def _warn_of_shortfall(self, message: str) -> None:
+        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+
+
+class _Estimator(BaseEstimator):
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, *, classifies: bool) -> SDCA:
+        settings = self.get_params()
+        check_choice(
+            "loss", settings["loss"], [name for name in LOSSES if LOSSES[name][0] == classifies]
+        )
+        seed = int(check_random_state(settings.pop("random_state")).randint(2**31 - 1))
+        model = _SklearnSDCA(bias=settings.pop("fit_intercept"), seed=seed, **settings)
+        if model.warm_start and hasattr(self, "model_"):
+            model._take_fit_of(self.model_)
+        if sample_weight is not None and np.ndim(np.asarray(sample_weight)) == 0:
+            sample_weight = np.full(len(y), sample_weight)
+        self.model_ = model.fit(X, y, sample_weight)
+        self.coef_ = model.weight.detach().numpy()
+        self.intercept_ = (
+            np.zeros(len(self.coef_), self.coef_.dtype)
+            if model.bias is None
+            else model.bias.detach().numpy()
+        )
+        self.gap_ = model.gap
+        self.n_iter_ = int(np.ceil(max(record.epoch for record in model.history)))
+        return model
+
+    def _scores(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        X = validate_data(self, X, reset=False, **_READ_IN_PLACE)
+        return np.asarray(X @ self.coef_.T + self.intercept_)
+
+
+class SDCAClassifier(ClassifierMixin, _Estimator):
+    """A linear classifier fitted by `SDCA`.
+
+    For `LinearSVC` or `LogisticRegression` with a given `C`, set `l2 = 1 / (C * n_samples)`.
+
+    Args:
+        loss, l2, l1, epsilon, sampling, tol, max_epochs, threads, warm_start, class_weight: As
+            for `SDCA`.
+        fit_intercept: Whether to fit an unpenalised intercept.
+        random_state: The source of the seed.
+
+    Attributes:
+        coef_, intercept_, classes_, n_iter_: As usual in scikit-learn.
+        gap_: The certified relative duality gap.
+        model_: The fitted `SDCA` module.
+
+    Example:
+        >>> X, y = [[0.0, 1.0], [0.5, 2.0], [2.0, 0.0], [3.0, 0.5]], [0, 0, 1, 1]
+        >>> SDCAClassifier().fit(X, y).score(X, y)
+        1.0
+    """
+
+    def __init__(
+        self,
+        loss: str = "squared_hinge",
+        *,
+        l2: float = 1e-4,
+        l1: float = 0.0,
+        fit_intercept: bool = True,
+        epsilon: float | None = None,
+        sampling: str = "adaptive",
+        tol: float = 1e-4,
+        max_epochs: int = 2000,
+        threads: int | None = None,
+        warm_start: bool = False,
+        random_state: Any = None,
+        class_weight: Any = None,
+    ) -> None:
+        self.loss, self.l2, self.l1, self.fit_intercept = loss, l2, l1, fit_intercept
+        self.epsilon, self.sampling, self.tol, self.max_epochs = epsilon, sampling, tol, max_epochs
+        self.threads, self.warm_start, self.random_state = threads, warm_start, random_state
+        self.class_weight = class_weight
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y = validate_data(self, X, y, **_READ_IN_PLACE)
+        check_classification_targets(y)
+        self.classes_ = np.asarray(self._fit(X, y, sample_weight, classifies=True).classes, y.dtype)
+        return self
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        scores = self._scores(X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: Any) -> np.ndarray:
+        scores = self.decision_function(X)
+        return np.asarray(self.classes_[(scores > 0) * 1 if scores.ndim == 1 else scores.argmax(1)])
+
+    @available_if(lambda self: self.loss == "logistic")
+    def predict_proba(self, X: Any) -> np.ndarray:
+        check_is_fitted(self)
+        return np.asarray(
+            self.model_.predict_proba(validate_data(self, X, reset=False, **_READ_IN_PLACE))
+        )
+
+
+class SDCARegressor(RegressorMixin, _Estimator):
+    """A linear regressor fitted by `SDCA`. Its arguments are those of `SDCAClassifier`.
+
+    For `Ridge`, set `l2 = 2 * alpha / n_samples`; for `Lasso`, `l1 = 2 * alpha` and `l2 = 0`.
+
+    Example:
+        >>> regressor = SDCARegressor(l2=1e-9).fit([[0.0], [1.0], [2.0]], [1.0, 3.0, 5.0])
+        >>> regressor.predict([[3.0]]).round(3)
+        array([7.])
+    """
+
+    def __init__(
+        self,
+        loss: str = "squared",
+        *,
+        l2: float = 1e-4,
+        l1: float = 0.0,
+        fit_intercept: bool = True,
+        epsilon: float | None = None,
+        sampling: str = "adaptive",
+        tol: float = 1e-4,
+        max_epochs: int = 2000,
+        threads: int | None = None,
+        warm_start: bool = False,
+        random_state: Any = None,
+    ) -> None:
+        self.loss, self.l2, self.l1, self.fit_intercept = loss, l2, l1, fit_intercept
+        self.epsilon, self.sampling, self.tol, self.max_epochs = epsilon, sampling, tol, max_epochs
+        self.threads, self.warm_start, self.random_state = threads, warm_start, random_state
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        X, y = validate_data(self, X, y, y_numeric=True, **_READ_IN_PLACE)
+        self._fit(X, y, sample_weight, classifies=False)
+        self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        return self._scores(X)
