@@ -38,10 +38,10 @@ def trial(peer, case: Case, best: float, effort: int, limit: float) -> tuple[flo
 
     def run():
         signal.setitimer(signal.ITIMER_PROF, limit + 0.1)
-        started = time.process_time()
+        started = time.thread_time()
         weights = peer(case, *load(case.data), effort)
         signal.setitimer(signal.ITIMER_PROF, 0)
-        return time.process_time() - started, weights
+        return time.thread_time() - started, weights
 
     def work():
         seconds, weights = run()
@@ -79,8 +79,12 @@ def search_settings(case: Case) -> dict:
         effort = 0
         for target in TARGETS:
             rivals = found[str(target)]
-            limit = HOPELESS * min((seconds for _, seconds in rivals.values()), default=400 if X.size > 1e7 else 60)
-            effort, seconds = loosest(partial(trial, peer, case, best, limit=limit), target, effort - 1)
+            limit = HOPELESS * min(
+                (seconds for _, seconds in rivals.values()), default=400 if X.size > 1e7 else 60
+            )
+            effort, seconds = loosest(
+                partial(trial, peer, case, best, limit=limit), target, effort - 1
+            )
             if seconds is not None:
                 rivals[name] = effort, seconds
             print(f"{case.name}, {target:g}: {name}: effort {effort}, {seconds} s", flush=True)
@@ -136,14 +140,27 @@ def fit_ours(case: Case, X, y, target: float):
 
 def report(results: dict[str, list[dict]], plot: Path | None) -> None:
     def cells(result):
-        ours, theirs = (f"{1e3 * result[who]:.{int(result[who] < 0.1)}f}" for who in ("ours", "theirs"))
+        ours, theirs = (
+            f"{1e3 * result[who]:.{int(result[who] < 0.1)}f}" for who in ("ours", "theirs")
+        )
         return [ours, f"{theirs} ({result['peer']})", f"{result['ratio']:.1f}"]
 
     rows = [[name, *cells(loose), *cells(tight)] for name, (loose, tight) in results.items()]
     ratios = [[pair[k]["ratio"] for pair in results.values()] for k in range(len(TARGETS))]
     means = [f"**{statistics.geometric_mean(column):.1f}**" for column in ratios]
     rows.append(["**geometric mean**", "", "", means[0], "", "", means[1]])
-    print_table(["case", "1e-4: SDCA, ms", "fastest peer, ms", "ratio", "1e-6: SDCA, ms", "fastest peer, ms", "ratio"], rows)
+    print_table(
+        [
+            "case",
+            "1e-4: SDCA, ms",
+            "fastest peer, ms",
+            "ratio",
+            "1e-6: SDCA, ms",
+            "fastest peer, ms",
+            "ratio",
+        ],
+        rows,
+    )
     if plot:
         draw(list(results), ratios, plot)
 
@@ -166,7 +183,9 @@ def draw(names: list[str], ratios: list[list[float]], file: Path) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", nargs="+", default=[""], help="those whose names hold any of these")
+    parser.add_argument(
+        "--cases", nargs="+", default=[""], help="those whose names hold any of these"
+    )
     parser.add_argument("--peer", default="", help="only peers whose names hold this")
     parser.add_argument("--device", default="cpu", help="where SDCA's data lies: cpu or cuda")
     parser.add_argument("--plot", type=Path, help="a PNG file to draw the ratios in")
@@ -183,7 +202,10 @@ def main() -> None:
     settings = {case: settings_for(case) for case in cases}
     if not options.search_only:
         results = {
-            case.name: [race(case, settings[case], target, options.device, options.peer) for target in TARGETS]
+            case.name: [
+                race(case, settings[case], target, options.device, options.peer)
+                for target in TARGETS
+            ]
             for case in cases
         }
         report(results, options.plot)

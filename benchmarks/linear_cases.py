@@ -40,7 +40,11 @@ L2_OF = {
     "spambase": 1.0,
 }
 CASES = [
-    *(Case(data, loss, l2) for data, l2 in L2_OF.items() for loss in ("hinge", "squared_hinge", "logistic")),
+    *(
+        Case(data, loss, l2)
+        for data, l2 in L2_OF.items()
+        for loss in ("hinge", "squared_hinge", "logistic")
+    ),
     Case("w8a", "squared_hinge", 1e-6),
     Case("w8a", "squared_hinge", 0.0, 1e-3),
     Case("w8a", "logistic", 0.0, 1e-3),
@@ -63,7 +67,9 @@ def load(data: str):
     X, y = load_svmlight_file(str(data_folder() / f"{data}.bz2"))
     # Several peers take 32-bit indices only.
     X.indices, X.indptr = X.indices.astype(np.int32), X.indptr.astype(np.int32)
-    positive = y == y.max() if len(np.unique(y)) == 2 else y <= np.unique(y)[len(np.unique(y)) // 2 - 1]
+    positive = (
+        y == y.max() if len(np.unique(y)) == 2 else y <= np.unique(y)[len(np.unique(y)) // 2 - 1]
+    )
     return X, np.where(positive, 1.0, -1.0)
 
 
@@ -90,7 +96,11 @@ def lower_bound(case: Case, X, y, duals) -> float:
     pull = (X.T @ (signs * sizes).T).T / len(y)
     if case.l1:
         sizes = sizes * min(1, case.l1 / abs(pull).max())
-    values = {"hinge": sizes, "squared_hinge": sizes - sizes**2 / 4, "logistic": entr(sizes) + entr(1 - sizes)}
+    values = {
+        "hinge": sizes,
+        "squared_hinge": sizes - sizes**2 / 4,
+        "logistic": entr(sizes) + entr(1 - sizes),
+    }
     return values[case.loss].mean(1).sum() - (0 if case.l1 else (pull**2).sum() / (2 * case.l2))
 
 
@@ -98,7 +108,9 @@ def optimum(case: Case) -> float:
     """A lower bound within 2e-8 of the optimum. SDCA proposes it, and NumPy proves it."""
     X, y = load(case.data)
     X = X.astype(np.float64)
-    model = ti.SDCA(case.loss, l2=case.l2, l1=case.l1, bias=False, tol=1e-8, max_epochs=50_000, seed=1).fit(X, y)
+    model = ti.SDCA(
+        case.loss, l2=case.l2, l1=case.l1, bias=False, tol=1e-8, max_epochs=50_000, seed=1
+    ).fit(X, y)
     lower = lower_bound(case, X, y, model.dual.numpy())
     upper = objective(case, X, y, model.weight.detach())
     if not -1e-12 < upper / lower - 1 < 2e-8:

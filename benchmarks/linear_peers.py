@@ -42,25 +42,50 @@ def liblinear(solver: int, case: Case, X, y, effort: int):
 def linear_svc(dual: bool, case: Case, X, y, effort: int):
     from sklearn.svm import LinearSVC
 
-    return LinearSVC(
-        "l1" if case.l1 else "l2", case.loss, dual=dual, C=cost_of_errors(case, y), tol=tolerance(effort),
-        fit_intercept=False, max_iter=10**6, random_state=0,
-    ).fit(X, y).coef_
+    return (
+        LinearSVC(
+            "l1" if case.l1 else "l2",
+            case.loss,
+            dual=dual,
+            C=cost_of_errors(case, y),
+            tol=tolerance(effort),
+            fit_intercept=False,
+            max_iter=10**6,
+            random_state=0,
+        )
+        .fit(X, y)
+        .coef_
+    )
 
 
 def logistic_regression(solver: str, case: Case, X, y, effort: int):
     from sklearn.linear_model import LogisticRegression
 
-    return LogisticRegression(
-        C=cost_of_errors(case, y), l1_ratio=float(case.l1 > 0), solver=solver, tol=tolerance(effort),
-        fit_intercept=False, max_iter=10**5, random_state=0,
-    ).fit(X, y).coef_
+    return (
+        LogisticRegression(
+            C=cost_of_errors(case, y),
+            l1_ratio=float(case.l1 > 0),
+            solver=solver,
+            tol=tolerance(effort),
+            fit_intercept=False,
+            max_iter=10**5,
+            random_state=0,
+        )
+        .fit(X, y)
+        .coef_
+    )
 
 
 def snap(dual: bool, case: Case, X, y, effort: int):
     import snapml
 
-    shared = {"regularizer": 1 / cost_of_errors(case, y), "max_iter": iterations(effort), "tol": 1e-12, "n_jobs": 1, "random_state": 0}
+    shared = {
+        "regularizer": 1 / cost_of_errors(case, y),
+        "max_iter": iterations(effort),
+        "tol": 1e-12,
+        "n_jobs": 1,
+        "random_state": 0,
+    }
     if case.loss == "logistic":
         model = snapml.LogisticRegression(dual=dual, penalty="l1" if case.l1 else "l2", **shared)
     else:
@@ -75,9 +100,17 @@ def cyanure(solver: str, case: Case, X, y, effort: int):
     # Its squared hinge is half of ours.
     loss, scale = ("logistic", 1) if case.loss == "logistic" else ("sqhinge", 0.5)
     model = Classifier(
-        loss, "l1" if case.l1 else "l2", lambda_1=scale * (case.l1 or case.l2), solver=solver,
-        fit_intercept=False, max_iter=iterations(effort), tol=1e-12, duality_gap_interval=10**6,
-        n_threads=1, verbose=False, safe=False,
+        loss,
+        "l1" if case.l1 else "l2",
+        lambda_1=scale * (case.l1 or case.l2),
+        solver=solver,
+        fit_intercept=False,
+        max_iter=iterations(effort),
+        tol=1e-12,
+        duality_gap_interval=10**6,
+        n_threads=1,
+        verbose=False,
+        safe=False,
     )
     model.fit(X, y)
     return model.coef_.T
@@ -86,7 +119,9 @@ def cyanure(solver: str, case: Case, X, y, effort: int):
 def skglm(case: Case, X, y, effort: int):
     from skglm import SparseLogisticRegression
 
-    model = SparseLogisticRegression(case.l1, tol=tolerance(effort), max_iter=200, fit_intercept=False)
+    model = SparseLogisticRegression(
+        case.l1, tol=tolerance(effort), max_iter=200, fit_intercept=False
+    )
     return model.fit(X.tocsc(), y).coef_
 
 
@@ -99,7 +134,9 @@ def peers_for(case: Case, n_features: int) -> dict:
     else:
         if smooth:
             peers["LIBLINEAR Newton"] = partial(liblinear, 0 if logistic else 2)
-        peers["LIBLINEAR dual"] = partial(liblinear, {"hinge": 3, "squared_hinge": 1, "logistic": 7}[case.loss])
+        peers["LIBLINEAR dual"] = partial(
+            liblinear, {"hinge": 3, "squared_hinge": 1, "logistic": 7}[case.loss]
+        )
     if logistic:
         solvers = ["liblinear"] if case.l1 else ["liblinear", "lbfgs", "newton-cg"]
         solvers += ["newton-cholesky"] if n_features < 2000 and not case.l1 else []

@@ -12,7 +12,9 @@ def timed(action: Callable):
     return time.perf_counter() - started, result
 
 
-def median_seconds(contestants: dict[str, Callable], budget: float = 1.0, check=None) -> dict[str, float]:
+def median_seconds(
+    contestants: dict[str, Callable], budget: float = 1.0, check=None
+) -> dict[str, float]:
     """Runs them in turn 3 to 25 times, as `budget` seconds allow, so that drift hits all alike.
 
     `check(name, result)` sees every result, off the clock.
