@@ -180,3 +180,17 @@ def test_an_adaptive_run_with_workers_resumes_its_epoch_and_loses_only_recent_sc
     torch.testing.assert_close(whole.model.state_dict(), resumed.model.state_dict(), rtol=0, atol=0)
     assert (whole.epoch, resumed.epoch) == (2, 2)
     assert not torch.equal(whole.sampler.probabilities, resumed.sampler.probabilities)
+
+
+def test_an_epoch_listed_in_advance_by_lightnings_wrapper_keeps_its_weights():
+    from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
+
+    sampler = ti.AdaptiveSampler(np.arange(1.0, 23.0), refresh_every=4, num_replicas=1, seed=0)
+    wrapper = DistributedSamplerWrapper(sampler, num_replicas=2, rank=1, shuffle=False)
+    in_force, drawn = sampler.weights, 0
+    for _, draw in DataLoader(ti.WithDraws(DATA, sampler), 4, sampler=wrapper):
+        assert torch.equal(draw.weights, in_force[draw.indices])
+        sampler.update(draw.indices, torch.zeros_like(draw.weights))
+        drawn += len(draw.indices)
+    assert drawn == 11
+    assert not torch.equal(sampler.weights, in_force)

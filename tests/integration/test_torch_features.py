@@ -100,6 +100,12 @@ def test_compiled_training_equals_eager_training(how):
     torch.testing.assert_close(train_compiled(how), train_compiled(None), rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.script_method` is deprecated")
+def test_with_the_default_backend():
+    found = train_compiled("wrapper", backend="inductor")
+    torch.testing.assert_close(found, train_compiled(None), rtol=1e-4, atol=1e-6)
+
+
 def test_a_model_compiled_before_it_was_hooked_is_right_or_refused():
     # Whether the compiler notices a new hook depends on what it has compiled before.
     try:

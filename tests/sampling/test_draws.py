@@ -14,6 +14,7 @@ from torch.utils.data import (
     Subset,
     TensorDataset,
     WeightedRandomSampler,
+    default_collate,
 )
 
 import torch_isample as ti
@@ -44,9 +45,29 @@ class CollatesBatches(ReadsBatches):
         return (10 * torch.tensor(indices),)
 
 
+def sort_and_collate(batch):
+    batch.sort(key=lambda pair: pair[1].indices)
+    return default_collate(batch)
+
+
+def collate_apart(batch):
+    items, draws = zip(*batch, strict=True)
+    return default_collate(items), default_collate(draws)
+
+
+def collate_a_copy(batch):
+    return default_collate([batch[0], *batch[1:]])
+
+
 TENSORS = TensorDataset(10 * torch.arange(10))
 LOADERS = {
     "items": lambda s: DataLoader(ti.WithDraws(TENSORS, s), 4, sampler=s),
+    "own collate_fn": lambda s: DataLoader(
+        ti.WithDraws(TENSORS, s), 4, sampler=s, collate_fn=collate_apart
+    ),
+    "copied batch": lambda s: DataLoader(
+        ti.WithDraws(TENSORS, s), 4, sampler=s, collate_fn=collate_a_copy
+    ),
     "getitems": lambda s: DataLoader(ti.WithDraws(ReadsBatches(), s), 4, sampler=s),
     "collated": lambda s: DataLoader(
         ti.WithDraws(CollatesBatches(), s), 4, sampler=s, collate_fn=lambda batch: batch
@@ -74,6 +95,13 @@ def test_batches_hold_items_indices_and_weights(sampler, build):
         torch.testing.assert_close(draw.weights, WEIGHTS[draw.indices])
         drawn += draw.indices.tolist()
     assert drawn == list(ti.ImportanceSampler(SCORES, seed=0))
+
+
+def test_a_collate_fn_may_reorder_the_batch(sampler):
+    dataset = ti.WithDraws(range(10), sampler)
+    ((values, draw),) = DataLoader(dataset, 10, sampler=sampler, collate_fn=sort_and_collate)
+    assert values.tolist() == draw.indices.tolist() == sorted(ti.ImportanceSampler(SCORES, seed=0))
+    torch.testing.assert_close(draw.weights, WEIGHTS[values])
 
 
 def test_without_batching_a_draw_is_an_int_and_a_float(sampler):

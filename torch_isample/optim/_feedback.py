@@ -115,7 +115,8 @@ class Report:
 
     def add(self, norms: np.ndarray, weights: np.ndarray) -> None:
         self._norms.append(norms)
-        self._weights.append(weights)
+        # A copy, as each tensor from a worker holds a file open.
+        self._weights.append(weights.copy())
 
     def add_gradient(self, gradient: Tensor) -> None:
         self._gradient = gradient if self._gradient is None else self._gradient + gradient

@@ -32,6 +32,8 @@ def map_tensors(output: Any, change: Callable[[Tensor], Tensor]) -> Any:
 
 def list_tensors(output: Any) -> list[Tensor]:
     """The tensors that `map_tensors` changes, in its order."""
+    if isinstance(output, Tensor):
+        return [output] if output.requires_grad else []
     found = []
 
     def note(tensor: Tensor) -> Tensor:

@@ -42,7 +42,8 @@ class Rescaling:
             sampler = dataset.sampler
         if sampler is None and monitor is not None:
             raise ValueError("a monitor needs the sampler, which this loader hides; pass sampler=")
-        shards = getattr(getattr(inner, "batch_sampler", None), "num_processes", 1)
+        parts = [getattr(inner, name, None) for name in ("batch_sampler", "sampler")]
+        shards = max(getattr(part, "num_processes", 1) for part in parts)
         if sampler is not None and sampler.num_replicas > 1 and shards > 1:
             raise ValueError(
                 "both the sampler and Accelerate shard the draws, which drops most of them; "

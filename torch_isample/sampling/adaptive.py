@@ -216,6 +216,11 @@ class AdaptiveSampler(BaseSampler):
             for first in range(0, len(share), CHUNK):
                 yield share[first : first + CHUNK], rates[first : first + CHUNK]
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Tensors of a device must not travel to a loader's workers.
+        self._collect()
+        return self.__dict__
+
     def _current_probabilities(self) -> np.ndarray:
         self._apply_between_epochs()
         rates = self._scores.rates(np.arange(self._num_examples), self._uniform_mix)

@@ -1,11 +1,13 @@
 """How a draw's weight travels from the sampler, through the loader, to the batch."""
 
+from collections import UserList
 from collections.abc import Sequence
-from itertools import repeat
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch.utils.data import Dataset, IterableDataset, TensorDataset
+from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
 from torch_isample import _core
 
@@ -44,6 +46,56 @@ def read_draw(drawn: Sequence[Any]) -> Draw:
     return Draw(
         torch.frombuffer(indices, dtype=torch.int64), torch.frombuffer(weights, dtype=torch.float64)
     )
+
+
+class Pairs(UserList[Any]):
+    """A batch's list of `(item, Draw)`, made only if a custom `collate_fn` looks into it.
+
+    Splitting the draw into pairs and collating it again would cost a small network 5% a step.
+    """
+
+    whole: tuple[list[Any], Draw]
+
+    @classmethod
+    def of(cls, items: list[Any], draw: Draw) -> "Pairs":
+        pairs = cls.__new__(cls)
+        pairs.whole = items, draw
+        return pairs
+
+    @property
+    def untouched(self) -> bool:
+        return "data" not in vars(self)
+
+    @cached_property
+    def data(self) -> list[Any]:  # type: ignore[override]
+        items, (indices, weights) = self.whole
+        return list(zip(items, map(Draw, indices.tolist(), weights.tolist()), strict=True))
+
+    def __getitem__(self, position: Any) -> Any:
+        if position == 0 and self.untouched:
+            items, draw = self.whole
+            return FirstPair((items[0], Draw._make(column.tolist()[0] for column in draw)))
+        return self.data[position]
+
+    def __copy__(self) -> Any:
+        return list(self.data)
+
+
+class FirstPair(tuple[Any, Draw]):
+    """`default_collate` picks its method by the type of a batch's first element."""
+
+    __slots__ = ()
+
+
+def collate_pairs(batch: Any, *, collate_fn_map: Any = None) -> list[Any]:
+    if isinstance(batch, Pairs) and batch.untouched:
+        items, draw = batch.whole
+        return [collate(items, collate_fn_map=collate_fn_map), draw]
+    return [collate(column, collate_fn_map=collate_fn_map) for column in zip(*batch, strict=True)]
+
+
+# Torch documents this table as the way to extend default_collate.
+default_collate_fn_map[FirstPair] = collate_pairs
 
 
 class WithDraws(Dataset[tuple[Any, Draw]]):
@@ -108,6 +160,4 @@ class WithDraws(Dataset[tuple[Any, Draw]]):
         if not isinstance(items, list) or len(items) != len(indices):
             # The dataset has collated the batch by itself.
             return items, draw
-        # As Draw(index, weight), without a Python call for each.
-        draws = map(tuple.__new__, repeat(Draw), zip(indices, draw.weights.tolist(), strict=True))
-        return list(zip(items, draws, strict=True))
+        return Pairs.of(items, draw)
