@@ -1,7 +1,6 @@
 """ProxSGD as an optimizer: what it converges to, its settings and its saved state."""
 
 import copy
-import io
 
 import numpy as np
 import pytest
@@ -30,13 +29,6 @@ def train(model, optimizer, steps, scheduler=None):
         if scheduler is not None:
             scheduler.step()
     return nn.utils.parameters_to_vector(model.parameters()).detach()
-
-
-def through_a_file(state):
-    file = io.BytesIO()
-    torch.save(state, file)
-    file.seek(0)
-    return torch.load(file, weights_only=True)
 
 
 @pytest.fixture(scope="module")
@@ -216,7 +208,7 @@ def test_a_step_that_fails_moves_nothing():
 
 
 @pytest.mark.parametrize("carry", ["file", "checkpoint package", "deepcopy"])
-def test_a_resumed_run_equals_the_unbroken_one(carry):
+def test_a_resumed_run_equals_the_unbroken_one(carry, through_a_file):
     options = {"lr": 0.1, "momentum": 0.9, "l1": np.float64(0.01), "lower": 0.0, "radius": 2.0}
     whole, model = network(), network()
     expected = train(whole, ti.ProxSGD(whole.parameters(), **options), range(10))

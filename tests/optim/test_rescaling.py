@@ -7,10 +7,12 @@ import math
 import pickle
 import weakref
 from collections import OrderedDict, namedtuple
+from types import SimpleNamespace
 
 import pytest
 import torch
 from torch import nn
+from torch.distributions import LogNormal
 from torch.nn.functional import cross_entropy
 from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, TensorDataset
@@ -63,6 +65,14 @@ FORMS = {
     "nested": (lambda a, b: OrderedDict(z=[(a, b), None]), lambda m, x: both(*m(x)["z"][0])),
     "namedtuple": (Pair, lambda m, x: both(**m(x)._asdict())),
     "dataclass": (Record, lambda m, x: both((out := m(x)).logits, out.hidden)),
+    "distribution": (
+        lambda a, b: (a, LogNormal(b, b.exp())),
+        lambda m, x: both((out := m(x))[0], out[1].log_prob(torch.ones(4).to(x))),
+    ),
+    "namespace": (
+        lambda a, b: SimpleNamespace(logits=a, hidden=b),
+        lambda m, x: both(**vars(m(x))),
+    ),
     "unused extras": (lambda a, b: (a, b.T, b.mean(), a.argmax(1)), lambda m, x: m(x)[0].sum(1)),
     "called twice": (lambda a, b: a, lambda m, x: (m(x) - m(x=2 * x)).square().sum(1)),
     "checkpointed": (lambda a, b: a, lambda m, x: checkpoint(m, x, use_reentrant=False).sum(1)),
@@ -250,8 +260,10 @@ def test_a_forgotten_loop_does_not_rescale_a_new_one_twice():
 def test_evaluating_and_copying_inside_the_loop():
     model = nn.Linear(3, 2).double()
     optimizer = ti.ProxSGD(model.parameters(), lr=0.1)
+    norms = ti.gradient_norms(model, cross_entropy, DATA)
     for _ in optimizer.rescaling(fixed_loader(), model):
         assert model(X).shape == (10, 2)
+        assert torch.equal(ti.gradient_norms(model, cross_entropy, DATA), norms)
         for twin in [copy.deepcopy(model), pickle.loads(pickle.dumps(model))]:
             twin(X).sum().backward()
             assert twin.bias.grad.tolist() == [10.0, 10.0]

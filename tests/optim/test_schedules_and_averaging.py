@@ -1,7 +1,5 @@
 """The paper's step sizes and the averages of the iterates, against closed forms."""
 
-import io
-
 import numpy as np
 import pytest
 import torch
@@ -24,13 +22,6 @@ def rates(scheduler, count):
     return found
 
 
-def through_a_file(state):
-    file = io.BytesIO()
-    torch.save(state, file)
-    file.seek(0)
-    return torch.load(file, weights_only=True)
-
-
 def test_the_three_step_sizes():
     t = np.arange(1, 6)
     np.testing.assert_allclose(rates(ti.InverseTimeLR(optimizer(l2=0.1)), 5), 1 / (0.1 * t))
@@ -50,7 +41,7 @@ def test_inverse_time_steps_compute_a_running_mean():
     assert weight.item() == pytest.approx(targets.mean().item())
 
 
-def test_a_schedule_resumes():
+def test_a_schedule_resumes(through_a_file):
     first, second = ti.InverseTimeLR(optimizer(l2=0.5)), ti.InverseTimeLR(optimizer(), mu=7.0)
     rates(first, 3)
     second.load_state_dict(through_a_file(first.state_dict()))
@@ -97,7 +88,7 @@ def averager(**options):
 
 @pytest.mark.parametrize("power", [0, 1, 3, 2.5])
 @pytest.mark.parametrize("start", [0, 1, 12])
-def test_averages_match_their_weights(start, power):
+def test_averages_match_their_weights(start, power, through_a_file):
     values = np.random.default_rng(0).normal(size=20)
     # Iterate t has weight t (t + 1) ... (t + power − 1).
     expected = np.average(values[start:], weights=poch(np.arange(1, 21 - start), power))

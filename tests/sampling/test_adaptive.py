@@ -1,5 +1,6 @@
 """AdaptiveSampler's scores: how they change, and when."""
 
+import tracemalloc
 from itertools import islice
 
 import numpy as np
@@ -77,10 +78,7 @@ def test_when_every_score_is_zero_it_samples_uniformly():
     assert sampler.weights.tolist() == [1.0] * 5
 
 
-def test_the_work_for_a_batch_does_not_grow_with_n(monkeypatch):
-    """Counts the numbers that cross into the core or are copied, leaving the clock aside."""
-    import tracemalloc
-
+def test_a_batch_and_its_checkpoint_copy_nothing_of_size_n(monkeypatch):
     peaks = []
     for n in [10_000, 1_000_000]:
         sampler = ti.AdaptiveSampler(np.ones(n), refresh_every=32, seed=0)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from scipy import stats
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 
 import torch_isample as ti
 
@@ -187,3 +187,14 @@ def test_shares_interleave_to_one_global_draw(make, method, ranks):
         assert np.array([list(share) for share in shares]).T.ravel().tolist() == list(whole)
     assert {len(share) for share in shares} == {length}
     assert torch.equal(shares[-1].weights, whole.weights)
+
+
+@pytest.mark.parametrize("kind", [ti.ImportanceSampler, ti.AdaptiveSampler])
+def test_from_data_scores_rows_and_passes_options_on(kind):
+    rows = torch.tensor([[3.0, 4.0], [0.0, 0.0], [1.0, 0.0]])
+    for data in [rows, rows.to_sparse(), TensorDataset(rows, torch.ones(3))]:
+        sampler = kind.from_data(data, l2=4.0, num_samples=12, uniform_mix=0.0)
+        assert isinstance(sampler, kind)
+        assert np.bincount(list(sampler)).tolist() == [7, 2, 3]
+    with pytest.warns(UserWarning, match="1 examples are all zero"):
+        kind.from_data(rows, uniform_mix=0.0)

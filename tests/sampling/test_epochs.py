@@ -1,7 +1,6 @@
 """How passes follow one another, and how a saved state goes on."""
 
 import copy
-import io
 import pickle
 from itertools import islice
 
@@ -27,13 +26,6 @@ def make(request):
 def epochs(make):
     sampler = make()
     return [list(sampler) for _ in range(4)]
-
-
-def through_a_file(state):
-    file = io.BytesIO()
-    torch.save(state, file)
-    file.seek(0)
-    return torch.load(file, weights_only=True)
 
 
 def test_each_epoch_differs_and_set_epoch_replays_it(make, epochs):
@@ -89,12 +81,13 @@ def test_a_pass_after_a_break_is_a_whole_new_epoch(make, epochs):
 
 @pytest.mark.parametrize("call_set_epoch", [False, True])
 @pytest.mark.parametrize("stop", [1, 8, 13, 29])
-def test_resuming_mid_epoch(make, epochs, stop, call_set_epoch):
+def test_resuming_mid_epoch(make, epochs, stop, call_set_epoch, tmp_path):
     sampler = make()
     list(sampler)
     list(islice(sampler, stop))
     resumed = make(seed=99)
-    resumed.load_state_dict(through_a_file(sampler.state_dict()))
+    torch.save(sampler.state_dict(), tmp_path / "state.pt")
+    resumed.load_state_dict(torch.load(tmp_path / "state.pt", weights_only=True))
     again = make(seed=98)
     again.load_state_dict(resumed.state_dict())
     if call_set_epoch:
@@ -110,7 +103,8 @@ def test_resuming_at_the_end_of_an_epoch(make, epochs, epoch, expected):
     if epoch is not None:
         resumed.set_epoch(epoch)
     assert list(resumed) == ([] if expected is None else epochs[expected])
-    assert list(resumed) == epochs[1] if expected is None else len(list(resumed)) == 30
+    assert resumed.epoch == (expected or 0)
+    assert len(list(resumed)) == 30
 
 
 def test_a_position_past_the_first_chunk(make):

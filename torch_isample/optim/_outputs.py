@@ -3,9 +3,11 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Mapping, MutableMapping
+from types import SimpleNamespace
 from typing import Any
 
 from torch import Tensor
+from torch.distributions import Distribution, Transform
 
 
 def map_tensors(output: Any, change: Callable[[Tensor], Tensor]) -> Any:
@@ -27,6 +29,10 @@ def map_tensors(output: Any, change: Callable[[Tensor], Tensor]) -> Any:
         for field in dataclasses.fields(output):
             object.__setattr__(record, field.name, map_tensors(getattr(output, field.name), change))
         return record
+    if isinstance(output, Distribution | Transform | SimpleNamespace):
+        holder = copy.copy(output)
+        vars(holder).update(map_tensors(vars(holder), change))
+        return holder
     return output
 
 

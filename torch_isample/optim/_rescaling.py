@@ -156,7 +156,8 @@ class Loop:
     def rescale(self, inputs: list[Any], output: Any) -> Any:
         assert self.draw is not None
         tensors = list_tensors(output)
-        if not tensors:
+        # A call under torch.func, as by gradient_norms, is no part of the training step.
+        if not tensors or torch.func.debug_unwrap(tensors[0]) is not tensors[0]:
             return None
         call = Call(self, self.draw, self.feedback.linear_input(inputs, tensors))
         if self._scaling_nodes or self._unproven:

@@ -2,6 +2,7 @@
 
 import abc
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
@@ -103,7 +104,14 @@ class BaseSampler(DistributedSampler[int], abc.ABC):
         from torch_isample.sampling.bounds import scores_from_data
 
         scores: Any = scores_from_data(data, loss=loss, l2=l2, l1=l1, bound=bound, targets=targets)
-        return cls(scores, **options)
+        sampler = cls(scores, **options)
+        if sampler._uniform_mix == 0 and not scores.all():
+            warnings.warn(
+                f"{np.count_nonzero(scores == 0)} examples are all zero and will never be drawn, "
+                "which is wrong if the model has a bias; pass uniform_mix to draw them too",
+                stacklevel=2,
+            )
+        return sampler
 
     @abc.abstractmethod
     def _current_probabilities(self) -> np.ndarray:
