@@ -31,13 +31,20 @@ inline PyObject* allocate(PyTypeObject* cls, Py_ssize_t digits) {
 
 inline void release(void* self) { PyObject_Free(static_cast<char*>(self) - kPrefix); }
 
-// Returns null, with a Python error set, if it fails.
-inline PyObject* make(long long index, double weight) {
+inline void deallocate(PyObject* self) {
+  PyTypeObject* cls = Py_TYPE(self);
+  release(self);
+  Py_DECREF(cls);
+}
+
+// `args` is the caller's own tuple of one, reused between calls. Null means a Python error.
+inline PyObject* make(PyObject* args, long long index, double weight) {
   PyObject* value = PyLong_FromLongLong(index);
-  PyObject* args = value ? PyTuple_Pack(1, value) : nullptr;
-  PyObject* self = args ? PyLong_Type.tp_new(type, args, nullptr) : nullptr;
-  Py_XDECREF(args);
-  Py_XDECREF(value);
+  if (!value) return nullptr;
+  PyTuple_SET_ITEM(args, 0, value);
+  PyObject* self = PyLong_Type.tp_new(type, args, nullptr);
+  PyTuple_SET_ITEM(args, 0, nullptr);
+  Py_DECREF(value);
   if (self) weight_of(self) = weight;
   return self;
 }
@@ -45,7 +52,9 @@ inline PyObject* make(long long index, double weight) {
 inline PyObject* construct(PyTypeObject*, PyObject* args, PyObject*) {
   long long index;
   double weight;
-  return PyArg_ParseTuple(args, "Ld", &index, &weight) ? make(index, weight) : nullptr;
+  if (!PyArg_ParseTuple(args, "Ld", &index, &weight)) return nullptr;
+  const nb::object scratch = nb::steal(PyTuple_New(1));
+  return scratch.is_valid() ? make(scratch.ptr(), index, weight) : nullptr;
 }
 
 // Pickling is how indices reach a loader's workers.
@@ -57,9 +66,10 @@ inline nb::object attach_weights(HostVector<const int64_t> indices,
                                  HostVector<const double> weights) {
   if (indices.size() != weights.size()) throw std::invalid_argument("one weight for each index");
   nb::object drawn = nb::steal(PyList_New(indices.size()));
-  if (!drawn.is_valid()) throw nb::python_error();
+  const nb::object scratch = nb::steal(PyTuple_New(1));
+  if (!drawn.is_valid() || !scratch.is_valid()) throw nb::python_error();
   for (size_t k = 0; k < indices.size(); ++k) {
-    PyObject* item = make(indices.data()[k], weights.data()[k]);
+    PyObject* item = make(scratch.ptr(), indices.data()[k], weights.data()[k]);
     if (!item) throw nb::python_error();
     PyList_SET_ITEM(drawn.ptr(), k, item);
   }
@@ -86,6 +96,7 @@ inline void bind(nb::module_& module) {
   static PyType_Slot slots[] = {{Py_tp_base, &PyLong_Type},
                                 {Py_tp_alloc, reinterpret_cast<void*>(allocate)},
                                 {Py_tp_free, reinterpret_cast<void*>(release)},
+                                {Py_tp_dealloc, reinterpret_cast<void*>(deallocate)},
                                 {Py_tp_new, reinterpret_cast<void*>(construct)},
                                 {Py_tp_methods, methods},
                                 {}};

@@ -159,6 +159,14 @@ def test_uncoalesced_sparse_gradients_act_as_dense_ones(options, foreach, device
     torch.testing.assert_close(*tables)
 
 
+def test_tensors_larger_than_the_cache_all_get_their_step():
+    params = [nn.Parameter(torch.ones(size)) for size in [3, 300_000, 300_000, 5, 7]]
+    for param in params:
+        param.grad = torch.ones_like(param)
+    ti.ProxSGD(params, lr=0.25, l1=1.0).step()
+    assert torch.cat(params).unique().tolist() == [0.5]
+
+
 def test_parameters_without_a_gradient_are_left_alone():
     used, unused = nn.Parameter(torch.ones(2)), nn.Parameter(torch.ones(2))
     used.grad = torch.zeros(2)

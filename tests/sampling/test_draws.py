@@ -97,6 +97,17 @@ def test_batches_hold_items_indices_and_weights(sampler, build):
     assert drawn == list(ti.ImportanceSampler(SCORES, seed=0))
 
 
+@pytest.mark.parametrize(
+    "build", [TensorDataset, lambda *columns: list(zip(*columns, strict=True))]
+)
+def test_batches_look_as_they_would_without_draws(sampler, build):
+    data = build(torch.randn(10, 2, 3).half(), torch.arange(10) > 4)
+    for batch, draw in DataLoader(ti.WithDraws(data, sampler), 4, sampler=sampler):
+        expected = default_collate([data[index] for index in draw.indices.tolist()])
+        assert type(batch) is type(expected)
+        torch.testing.assert_close(batch, expected, rtol=0, atol=0)
+
+
 def test_a_collate_fn_may_reorder_the_batch(sampler):
     dataset = ti.WithDraws(range(10), sampler)
     ((values, draw),) = DataLoader(dataset, 10, sampler=sampler, collate_fn=sort_and_collate)

@@ -1,6 +1,6 @@
 """Proximal stochastic mirror descent as a torch optimizer."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch_isample.optim._settings import Settings, read_settings
 from torch_isample.optim._steps import STEPS, check_simplex, project_on_ball
 
 FORMAT_VERSION = 1
+CACHED_ELEMENTS = 2**18
 
 
 class ProxSGD(Optimizer):
@@ -173,7 +174,7 @@ class ProxSGD(Optimizer):
         return params, settings
 
     def _step_group(self, group: dict[str, Any], params: list[Tensor], settings: Settings) -> None:
-        for part in [[param] for param in params] if settings.foreach is False else [params]:
+        for part in _split(params, settings.foreach):
             STEPS[settings.mirror](part, self._directions(part, settings), settings)
         if settings.radius is not None:
             moving = [p for p in group["params"] if p.requires_grad or p.grad is not None]
@@ -201,7 +202,7 @@ class ProxSGD(Optimizer):
         state = super().state_dict()
         # NumPy's scalars, as from a grid search, do not load under weights_only=True.
         groups = [
-            {key: as_builtin(value) for key, value in group.items()}
+            {key: _as_builtin(value) for key, value in group.items()}
             for group in state["param_groups"]
         ]
         return {**state, "param_groups": groups, "format_version": FORMAT_VERSION}
@@ -226,5 +227,23 @@ class ProxSGD(Optimizer):
         super().load_state_dict(state_dict)
 
 
-def as_builtin(value: Any) -> Any:
+def _split(params: list[Tensor], foreach: bool | None) -> Iterator[list[Tensor]]:
+    """The tensors to step together. On the CPU, few enough to stay in the cache between passes."""
+    if foreach or (foreach is None and not params[0].is_cpu):
+        yield params
+        return
+    limit = CACHED_ELEMENTS if foreach is None else 0
+    part: list[Tensor] = []
+    size = 0
+    for param in params:
+        part.append(param)
+        size += param.numel()
+        if size >= limit:
+            yield part
+            part, size = [], 0
+    if part:
+        yield part
+
+
+def _as_builtin(value: Any) -> Any:
     return value.item() if isinstance(value, np.generic) else value

@@ -21,6 +21,7 @@ from torch_isample.sampling._progress import (
     check_epoch,
 )
 from torch_isample.sampling._ranks import Ranks
+from torch_isample.sampling.bounds import scores_from_data
 
 FORMAT_VERSION = 1
 # Indices become Python objects this many at a time, which keeps them in the cache.
@@ -101,8 +102,6 @@ class BaseSampler(DistributedSampler[int], abc.ABC):
             >>> ImportanceSampler.from_data([[3.0, 4.0], [9.0, 12.0]]).probabilities
             tensor([0.2500, 0.7500], dtype=torch.float64)
         """
-        from torch_isample.sampling.bounds import scores_from_data
-
         scores: Any = scores_from_data(data, loss=loss, l2=l2, l1=l1, bound=bound, targets=targets)
         sampler = cls(scores, **options)
         if sampler._uniform_mix == 0 and not scores.all():

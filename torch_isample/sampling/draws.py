@@ -6,7 +6,7 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
-from torch.utils.data import Dataset, IterableDataset, TensorDataset
+from torch.utils.data import Dataset, IterableDataset, Subset, TensorDataset
 from torch.utils.data._utils.collate import collate, default_collate_fn_map
 
 from torch_isample import _core
@@ -54,10 +54,10 @@ class Pairs(UserList[Any]):
     Splitting the draw into pairs and collating it again would cost a small network 5% a step.
     """
 
-    whole: tuple[list[Any], Draw]
+    whole: tuple[Any, Draw]
 
     @classmethod
-    def of(cls, items: list[Any], draw: Draw) -> "Pairs":
+    def of(cls, items: list[Any] | Subset[Any], draw: Draw) -> "Pairs":
         pairs = cls.__new__(cls)
         pairs.whole = items, draw
         return pairs
@@ -90,6 +90,8 @@ class FirstPair(tuple[Any, Draw]):
 def collate_pairs(batch: Any, *, collate_fn_map: Any = None) -> list[Any]:
     if isinstance(batch, Pairs) and batch.untouched:
         items, draw = batch.whole
+        if isinstance(items, Subset):
+            return [list(items.dataset[draw.indices]), draw]
         return [collate(items, collate_fn_map=collate_fn_map), draw]
     return [collate(column, collate_fn_map=collate_fn_map) for column in zip(*batch, strict=True)]
 
@@ -115,7 +117,7 @@ class WithDraws(Dataset[tuple[Any, Draw]]):
         >>> loader = DataLoader(WithDraws(["a", "b"], sampler), batch_size=2, sampler=sampler)
         >>> letters, draw = next(iter(loader))
         >>> letters, draw.indices.tolist(), draw.weights.tolist()
-        (('b', 'b'), [1, 1], [0.5, 0.5])
+        (['b', 'b'], [1, 1], [0.5, 0.5])
     """
 
     def __init__(self, dataset: Any, sampler: "BaseSampler") -> None:
@@ -155,6 +157,9 @@ class WithDraws(Dataset[tuple[Any, Draw]]):
     def __getitems__(self, drawn: Sequence[int]) -> Any:
         draw = read_draw(drawn)
         indices = draw.indices.tolist()
+        if type(self.dataset) is TensorDataset:
+            # Left unread, as one gather gives what stacking its items would.
+            return Pairs.of(Subset(self.dataset, indices), draw)
         read_batch = getattr(self.dataset, "__getitems__", None)
         items = read_batch(indices) if read_batch else [self.dataset[i] for i in indices]
         if not isinstance(items, list) or len(items) != len(indices):
