@@ -5,9 +5,9 @@ python examples/fashion_mnist.py /usr/share/datasets/fashion-mnist
 
 import argparse
 import time
+from collections.abc import Iterator
 from contextlib import nullcontext
 from pathlib import Path
-from typing import NamedTuple
 
 import torch
 from fashion_mnist_data import load
@@ -18,12 +18,6 @@ from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorData
 import torch_isample as ti
 
 BATCH_SIZE = 128
-
-
-class Run(NamedTuple):
-    model: nn.Module
-    seconds: float
-    steps: int
 
 
 def read_split(folder: Path, split: str) -> TensorDataset:
@@ -56,32 +50,31 @@ def train(
     lr: float,
     seed: int = 0,
     monitor: ti.Monitor | None = None,
-) -> Run:
-    """One run, with the learning rate decayed to 0 over its length."""
+) -> Iterator[nn.Module]:
+    """Yields the model after each epoch. The learning rate decays to 0 over the run."""
     torch.manual_seed(seed)
     model = build_network(network)
     optimizer = ti.ProxSGD(model.parameters(), lr=lr, momentum=0.9)
-    start = time.perf_counter()
 
     # With batch_size=None, the dataset is indexed by whole batches, which is much quicker.
     if sampling == "adaptive":
-        sampler = ti.AdaptiveSampler(len(data))
+        sampler = ti.AdaptiveSampler(len(data), seed=seed)
         batches = BatchSampler(sampler, BATCH_SIZE, drop_last=True)
         loader = DataLoader(ti.WithDraws(data, sampler), sampler=batches, batch_size=None)
         loader = optimizer.rescaling(loader, model, monitor=monitor)
     else:
-        batches = BatchSampler(RandomSampler(data), BATCH_SIZE, drop_last=True)
+        sampler = RandomSampler(data, generator=torch.Generator().manual_seed(seed))
+        batches = BatchSampler(sampler, BATCH_SIZE, drop_last=True)
         loader = DataLoader(data, sampler=batches, batch_size=None)
 
-    steps = epochs * len(loader)
-    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps)
+    scheduler = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, epochs * len(loader))
     for _ in range(epochs):
         for images, labels in loader:
             optimizer.zero_grad()
             cross_entropy(model(images), labels).backward()
             optimizer.step()
             scheduler.step()
-    return Run(model, time.perf_counter() - start, steps)
+        yield model
 
 
 @torch.no_grad()
@@ -96,8 +89,8 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path, help="the folder of the idx files")
     parser.add_argument("--network", choices=["mlp", "cnn"], default="mlp")
-    parser.add_argument("--epochs", type=int, default=16)
-    parser.add_argument("--lr", type=float, default=0.04)
+    parser.add_argument("--epochs", type=int, default=18)
+    parser.add_argument("--lr", type=float, default=0.06)
     parser.add_argument("--logdir", help="where to log the adaptive run for TensorBoard")
     args = parser.parse_args()
 
@@ -105,9 +98,11 @@ def main() -> None:
     print("sampling  seconds  training loss  test accuracy")
     with ti.Monitor(args.logdir) if args.logdir else nullcontext() as monitor:
         for sampling in ["shuffle", "adaptive"]:
-            run = train(training, args.network, sampling, args.epochs, args.lr, monitor=monitor)
-            loss, accuracy = evaluate(run.model, training)[0], evaluate(run.model, test)[1]
-            print(f"{sampling:8}  {run.seconds:7.1f}  {loss:13.4f}  {accuracy:13.4f}")
+            start = time.perf_counter()
+            *_, model = train(training, args.network, sampling, args.epochs, args.lr, 0, monitor)
+            seconds = time.perf_counter() - start
+            loss, accuracy = evaluate(model, training)[0], evaluate(model, test)[1]
+            print(f"{sampling:8}  {seconds:7.1f}  {loss:13.4f}  {accuracy:13.4f}")
 
 
 if __name__ == "__main__":
