@@ -4,9 +4,9 @@
 //   value, derivative, curvature   of the loss in z
 //   dual_value(a, y)               -conjugate(-a), for a in its domain
 //   dual_step(a, z, y, q)          the a' that maximises dual_value(a') - z a' - q (a' - a)^2 / 2
-//   gap_estimate(a, z, y)          value - dual_value + a z, or something cheaper and close to it
-//   urge(a, z, y)                  how far z is from agreeing with a: negative if a rests at a
-//   bound gamma()                        1 / the largest curvature; 0 if the loss has a kink
+//   quick_step(a, z, y, q)         the same, or a step that never lowers it and is exact in the
+//   limit urge(a, z, y)                  how far z is from agreeing with a: negative if a rests at
+//   a bound gamma()                        1 / the largest curvature; 0 if the loss has a kink
 //   lipschitz()                    the largest |derivative|
 //
 // The certificate relies on each dual domain being an interval that holds 0.
@@ -44,8 +44,8 @@ struct QuadraticDual {
     const double a = -derivative(z, y);
     return (a > lowest(y)) & (a < highest(y)) ? 1 / larger(self().gamma(), kTiny) : 0;
   }
-  ISAMPLE_SHARED double gap_estimate(double a, double z, double y) const {
-    return self().value(z, y) - dual_value(a, y) + a * z;
+  ISAMPLE_SHARED double quick_step(double a, double z, double y, double q) const {
+    return dual_step(a, z, y, q);
   }
   ISAMPLE_SHARED double urge(double a, double z, double y) const {
     const double slope = y - z - self().gamma() * a, zone = self().dead_zone();
@@ -138,7 +138,7 @@ struct Logistic {
     for (int iteration = 0; iteration < 750; ++iteration) {
       const double spread = p * (1 - p), inverse = 1 / (1 + q * spread);
       const double move = (start - t + q * (old - p)) * inverse;
-      if (!(fabs(move) > 0.1)) {
+      if (!(fabs(move) > 0.02)) {
         // Close enough for Taylor's series to stand in for further exponentials.
         const double bend = (0.5 - p) * inverse;
         return y * clip(p + spread * move * (1 + bend * move), 0, 1);
@@ -148,9 +148,12 @@ struct Logistic {
     }
     return a;
   }
-  ISAMPLE_SHARED double gap_estimate(double a, double z, double y) const {
-    const double p = sigmoid(-y * z), old = a * y, middle = 0.5 * (p + old);
-    return square(p - old) / (2 * middle * (1 - middle) + kTiny);
+  // The paper's Option V, with the curvature halfway in place of the largest of all. That is at
+  // least half the largest on the way, which is enough. p is top / sum, so as to divide only once.
+  ISAMPLE_SHARED double quick_step(double a, double z, double y, double q) const {
+    const double e = decay(z), sum = 1 + e, top = y * z < 0 ? 1 : e, old = a * y;
+    const double middle = 0.5 * (top + old * sum), weight = q * middle * (sum - middle);
+    return y * clip((top * sum + weight * old) / (sum * sum + weight), 0, 1);
   }
   ISAMPLE_SHARED double urge(double a, double z, double y) const {
     return fabs(sigmoid(-y * z) - a * y);

@@ -6,12 +6,13 @@
 
 namespace isample {
 
-enum class StepRule { exact, line_search, bound, lipschitz, fixed };
+enum class StepRule { exact, line_search, bound, lipschitz, fixed, quick };
 
 template <class Loss>
 ISAMPLE_SHARED double next_dual(const Loss& loss, StepRule rule, double a, double z, double y,
                                 double q) {
   if (rule == StepRule::exact) return loss.dual_step(a, z, y, q);
+  if (rule == StepRule::quick) return loss.quick_step(a, z, y, q);
   const double goal = -loss.derivative(z, y), way = goal - a, gamma = loss.gamma();
   double next;
   if (rule == StepRule::line_search) {

@@ -12,7 +12,6 @@
 
 #include <algorithm>
 
-#include "cpu/tune.h"
 #include "problem.h"
 
 namespace isample {
@@ -43,9 +42,9 @@ inline Coupling coupling_of(const Problem& problem, const Tether& tether, double
 // strength, and `drift` the squared length of their sum. Steps that mostly cancel each other call
 // for a stronger tether; steps that all go one way are being held back by it.
 inline double balanced_strength(const Tether& tether, double motion, double drift) {
-  const double ratio = TUNE("BAL", 0.4) * motion / (tether.strength * drift);
+  const double ratio = 0.5 * motion / (tether.strength * drift);
   if (!(ratio > 0)) return tether.strength;
-  const double factor = std::clamp(std::pow(ratio, TUNE("ETA", 0.15)), 1 / 1.5, 1.5);
+  const double factor = std::clamp(std::pow(ratio, 0.15), 1 / 1.5, 1.5);
   return std::clamp(tether.strength * factor, tether.weakest, tether.strongest);
 }
 

@@ -7,15 +7,21 @@ import numpy as np
 from torch_isample import _core
 from torch_isample._checks import check_choice, check_number
 
-# name: (whether it classifies, its default epsilon if it has one)
-LOSSES: dict[str, tuple[bool, float | None]] = {
-    "hinge": (True, None),
-    "squared_hinge": (True, None),
-    "smoothed_hinge": (True, 1.0),
-    "logistic": (True, None),
-    "squared": (False, None),
-    "huber": (False, 1.0),
-    "epsilon_insensitive": (False, 0.1),
+
+class Kind(NamedTuple):
+    classifies: bool
+    rests: bool  # whether duals come to rest at a bound, so that their rows can be skipped
+    epsilon: float | None = None  # the default, if the loss has one
+
+
+LOSSES = {
+    "hinge": Kind(classifies=True, rests=True),
+    "squared_hinge": Kind(classifies=True, rests=True),
+    "smoothed_hinge": Kind(classifies=True, rests=True, epsilon=1.0),
+    "logistic": Kind(classifies=True, rests=False),
+    "squared": Kind(classifies=False, rests=False),
+    "huber": Kind(classifies=False, rests=True, epsilon=1.0),
+    "epsilon_insensitive": Kind(classifies=False, rests=True, epsilon=0.1),
 }
 
 
@@ -23,6 +29,7 @@ class Loss(NamedTuple):
     name: str
     epsilon: float
     classifies: bool
+    rests: bool
     gamma: float  # 1 / the largest curvature; 0 if the loss has a kink
     lipschitz: float  # the largest slope; may be infinite
 
@@ -34,7 +41,7 @@ class Loss(NamedTuple):
 
 
 def find_loss(name: str, epsilon: float | None = None) -> Loss:
-    classifies, default = LOSSES[check_choice("loss", name, LOSSES)]
+    classifies, rests, default = LOSSES[check_choice("loss", name, LOSSES)]
     if epsilon is None:
         epsilon = default or 0.0
     elif default is None:
@@ -43,4 +50,4 @@ def find_loss(name: str, epsilon: float | None = None) -> Loss:
         # A loss that epsilon makes smooth degenerates at 0.
         rounds_a_corner = _core.loss_constants(name, default)[0] > 0
         epsilon = check_number("epsilon", epsilon, positive=rounds_a_corner)
-    return Loss(name, epsilon, classifies, *_core.loss_constants(name, epsilon))
+    return Loss(name, epsilon, classifies, rests, *_core.loss_constants(name, epsilon))

@@ -42,7 +42,9 @@ class _Estimator(BaseEstimator):
     def _fit(self, X: Any, y: Any, sample_weight: Any, *, classifies: bool) -> SDCA:
         settings = self.get_params()
         check_choice(
-            "loss", settings["loss"], [name for name in LOSSES if LOSSES[name][0] == classifies]
+            "loss",
+            settings["loss"],
+            [name for name in LOSSES if LOSSES[name].classifies == classifies],
         )
         seed = int(check_random_state(settings.pop("random_state")).randint(2**31 - 1))
         model = _SklearnSDCA(bias=settings.pop("fit_intercept"), seed=seed, **settings)

@@ -51,8 +51,9 @@ RoundResult ascend_fixed(const Problem& problem, const DualState& state, const R
   } else {
     draw_by_importance(problem, coupling, round.sampling, order.data(), random);
   }
-  const Steps job{round.rule, coupling, 1, state.duals, state.iterate, nullptr, lasting_changes};
-  const double motion = take_steps(problem, job, order.data(), n, team);
+  const Steps job{round.rule, coupling, state.duals, state.iterate, -kInfinity, lasting_changes};
+  int64_t count = n;
+  const double motion = take_steps(problem, job, order.data(), count, team).motion;
   if (round.machines == 1) recentre(problem, state, tether, motion, team);
   return {n, n, 0, motion, tether.strength};
 }

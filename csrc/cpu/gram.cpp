@@ -7,6 +7,8 @@ namespace {
 
 // Sides are padded to this, so that tiles need no edge cases.
 constexpr int64_t kPadding = 32, kTileRows = 4, kPanelDepth = 64;
+// Keeps a panel's rows from falling into the same cache sets.
+constexpr int64_t kSkew = 16;
 
 // out[j][k] += sign * sum_r panel[r][j] panel[r][k], for k <= j and a little beyond. The tile of
 // sums stays in registers. Rows j start at `first`, and are dealt among the members.
@@ -21,7 +23,7 @@ void add_panel(const Value* panel, int64_t depth, int64_t first, int64_t stride,
         if (j / kTileRows % members != member) continue;
         Vector left[kTileRows] = {}, right[kTileRows] = {};
         for (int64_t r = 0; r < depth; ++r) {
-          const Value* row = panel + r * (stride + kPadding);
+          const Value* row = panel + r * (stride + kSkew);
           const Vector* vectors = reinterpret_cast<const Vector*>(row + k);
           for (int t = 0; t < kTileRows; ++t) {
             left[t] += row[j + t] * vectors[0];
@@ -41,18 +43,21 @@ void add_panel(const Value* panel, int64_t depth, int64_t first, int64_t stride,
   });
 }
 
-template <class Value>
-void add_rows(DenseRows<Value> matrix, int64_t d, const std::vector<WeightedRow>& rows,
-              int64_t stride, double* out, int member, int members, Team& team) {
-  const int64_t count = rows.size(), pitch = stride + kPadding;
+template <class Rows>
+void add_as_panels(Rows matrix, int64_t d, const std::vector<WeightedRow>& rows, int64_t stride,
+                   double* out, int member, int members, Team& team) {
+  using Value = std::decay_t<decltype(*matrix.values)>;
+  const int64_t count = rows.size(), pitch = stride + kSkew;
   Buffer<Value> panel(kPanelDepth * pitch);
-  std::fill_n(panel.data(), kPanelDepth * pitch, 0);
   for (int64_t first = 0; first < count; first += kPanelDepth) {
     const int64_t depth = std::min(kPanelDepth, count - first);
+    std::fill_n(panel.data(), depth * pitch, 0);
     for (int64_t r = 0; r < depth; ++r) {
-      const Value* x = matrix[rows[first + r].row].values;
+      prefetch(matrix[rows[std::min(first + r + 4, count - 1)].row], 16);
+      const auto row = matrix[rows[first + r].row];
       const Value root = std::sqrt(rows[first + r].weight);
-      for (int64_t j = 0; j < d; ++j) panel[r * pitch + j] = root * x[j];
+      for (int64_t k = 0; k < row.size; ++k)
+        panel[r * pitch + row.column(k)] = root * row.values[k];
       panel[r * pitch + d] = root;
     }
     add_panel(panel.data(), depth, 0, stride, 1, out, member, members);
@@ -60,9 +65,9 @@ void add_rows(DenseRows<Value> matrix, int64_t d, const std::vector<WeightedRow>
   }
 }
 
-template <class Value, class Index>
-void add_rows(SparseRows<Value, Index> matrix, int64_t d, const std::vector<WeightedRow>& rows,
-              int64_t stride, double* out, int member, int members, Team& team) {
+template <class Rows>
+void add_entry_by_entry(Rows matrix, int64_t d, const std::vector<WeightedRow>& rows,
+                        int64_t stride, double* out, int member, int members, Team& team) {
   vectorised<false>([&](auto) {
     std::vector<char> mine(d + 1);
     for (int64_t j = member; j <= d; j += members) mine[j] = true;
@@ -82,12 +87,19 @@ void add_rows(SparseRows<Value, Index> matrix, int64_t d, const std::vector<Weig
   });
 }
 
+double cost_as_panels(const Matrix& matrix) {
+  return square(matrix.n_features + kPadding) / (matrix.double_values ? 30 : 60);
+}
+
+double cost_by_entry(const Matrix& matrix) {
+  const double length = double(matrix.n_stored) / matrix.n_rows;
+  return matrix.sparse ? length * (length + 16) : kInfinity;
+}
+
 }  // namespace
 
 double Gram::cost_per_row(const Matrix& matrix) {
-  const double length = double(matrix.n_stored) / matrix.n_rows;
-  if (matrix.sparse) return length * (length + 8);
-  return square(length + kPadding) / (matrix.double_values ? 20 : 40);
+  return smaller(cost_as_panels(matrix), cost_by_entry(matrix));
 }
 
 double Gram::cost_of_factoring(const Matrix& matrix) {
@@ -104,7 +116,13 @@ void Gram::build(const Matrix& matrix, const std::vector<WeightedRow>& rows, Tea
   const int members = team.members_for(rows.size() * cost_per_row(matrix));
   team.run(members, [&](int member) {
     visit_rows(matrix, [&](auto view) {
-      add_rows(view, matrix.n_features, rows, stride_, entries_.data(), member, members, team);
+      if constexpr (!decltype(view)::kDense) {
+        if (cost_by_entry(matrix) < cost_as_panels(matrix)) {
+          return add_entry_by_entry(view, matrix.n_features, rows, stride_, entries_.data(), member,
+                                    members, team);
+        }
+      }
+      add_as_panels(view, matrix.n_features, rows, stride_, entries_.data(), member, members, team);
     });
   });
 }
@@ -114,7 +132,7 @@ void Gram::build(const Matrix& matrix, const std::vector<WeightedRow>& rows, Tea
 void Gram::factor(int64_t size, Team& team) {
   size_ = size;
   double* a = entries_.data();
-  const int64_t stride = stride_, pitch = stride + kPadding;
+  const int64_t stride = stride_, pitch = stride + kSkew;
   std::vector<double> floors(size);
   for (int64_t j = 0; j < size; ++j) floors[j] = larger(1e-9 * diagonal(j), kTiny);
   Buffer<double> panel(kPadding * pitch);

@@ -1,12 +1,13 @@
 #include "cpu/newton.h"
 
-#include <cstdio>
 #include "cpu/passes.h"
 #include "cpu/row_ops.h"
-#include "cpu/tune.h"
 
 namespace isample {
 namespace {
+
+// What Python spends around a pass, in the units of row_cost.
+constexpr double kCostOfCalls = 5e4;
 
 double inner(const double* a, const double* b, int64_t size) {
   return vectorised([=](auto) { return lane_sum(size, [=](int64_t j) { return a[j] * b[j]; }); });
@@ -20,11 +21,16 @@ struct Slope {
   }
 };
 
-// Enough rows for a sample's Hessian to be within a small factor of the whole.
+// In such a matrix there are usually features that a small sample would miss.
+bool is_very_sparse(const Matrix& matrix) {
+  return matrix.n_stored < 0.15 * matrix.n_rows * matrix.n_features;
+}
+
+// Enough rows for a sample's Hessian to be close to the whole, and more if they are cheap.
 double sample_size(const Matrix& matrix, int64_t n_curved) {
-  const double affordable =
-      TUNE("AFF", 2) * n_curved * row_cost(matrix) / Gram::cost_per_row(matrix);
-  return larger(TUNE("SAMP", 8) * (matrix.n_features + 1), affordable);
+  const double passes = is_very_sparse(matrix) ? 4 : 1;
+  return larger(10 * (matrix.n_features + 1),
+                passes * n_curved * row_cost(matrix) / Gram::cost_per_row(matrix));
 }
 
 }  // namespace
@@ -43,7 +49,8 @@ Newton::Newton(const Problem& problem, uint64_t seed)
 double Newton::passes_per_factor(const Matrix& matrix) {
   if (matrix.n_features > Gram::kMostFeatures) return kInfinity;
   const double rows = smaller(matrix.n_rows, sample_size(matrix, matrix.n_rows));
-  return (rows * Gram::cost_per_row(matrix) + Gram::cost_of_factoring(matrix)) / pass_cost(matrix);
+  return (rows * Gram::cost_per_row(matrix) + Gram::cost_of_factoring(matrix)) /
+         (pass_cost(matrix) + kCostOfCalls);
 }
 
 double Newton::step(double* point, double* scores, const double* pulls, Team& team) {
@@ -58,9 +65,6 @@ double Newton::step(double* point, double* scores, const double* pulls, Team& te
   conjugate_gradients(team);
   score_rows(problem_.matrix, direction_.data(), curvatures_.data(), team);
   const double length = last_length_ = search_line(point, scores, team);
-  if (TUNE("DEBUG", 0))
-    printf("  curved %ld read %.1f fresh %d length %.3f\n", n_curved_, rows_read_ / n, fresh_,
-           length);
   if (length > 0) {
     for (int64_t j = 0; j < unknowns_; ++j) point[j] += length * direction_[j];
     for (int64_t i = 0; i < n; ++i) scores[i] += length * curvatures_[i];
@@ -84,7 +88,7 @@ void Newton::find_curved_rows(const double* scores, Team& team) {
           return lane_sum(span.size(), [=](int64_t k) { return curvatures[span.begin + k]; });
         });
   });
-  const double negligible = TUNE("NEG", 1e-3) * total_curvature_ / n;
+  const double negligible = 1e-3 * total_curvature_ / n;
   int64_t count = 0;
   for (int64_t i = 0; i < n; ++i) {
     curved_[count] = i;
@@ -98,11 +102,11 @@ void Newton::update_preconditioner(Team& team) {
   const Matrix& matrix = problem_.matrix;
   const double count = smaller(sample_size(matrix, n_curved_), n_curved_);
   const double price = count * Gram::cost_per_row(matrix) + Gram::cost_of_factoring(matrix);
-  const double budget = work_since_factoring_ * TUNE("RENT", 1) +
-                        (factored_ ? TUNE("FREE", 4) : TUNE("FIRSTF", 40)) * pass_cost(matrix);
+  const double budget =
+      work_since_factoring_ + (factored_ ? 5 : 100) * (pass_cost(matrix) + kCostOfCalls);
   fresh_ = d_ <= Gram::kMostFeatures && price <= budget;
   if (!fresh_ && factored_) return;
-  const bool needs_diagonal = !fresh_ || (TUNE("DIAG", 1) && matrix.sparse && count < n_curved_);
+  const bool needs_diagonal = !fresh_ || (is_very_sparse(matrix) && count < n_curved_);
   if (needs_diagonal) find_diagonal(team);
   // Keeps the bias's pivot positive when no row has curvature.
   const auto ridge = [&](int64_t j) { return j < d_ ? problem_.l2 : 1e-9; };
@@ -114,8 +118,7 @@ void Newton::update_preconditioner(Team& team) {
   gram_.build(matrix, rows, team);
   for (int64_t j = 0; j <= d_; ++j) {
     // A sample misses rare features.
-    if (needs_diagonal)
-      gram_.diagonal(j) = larger(gram_.diagonal(j), TUNE("DF", .5) * diagonal_[j]);
+    if (needs_diagonal) gram_.diagonal(j) = larger(gram_.diagonal(j), 0.5 * diagonal_[j]);
     gram_.diagonal(j) += ridge(j);
   }
   gram_.factor(unknowns_, team);
@@ -203,15 +206,16 @@ void Newton::multiply(const Vector& in, Vector& out, Team& team) {
 void Newton::conjugate_gradients(Team& team) {
   Vector smoothed(d_ + 1), product(d_ + 1);
   precondition(residual_, smoothed);
-  // Far from the optimum, where steps are not of length 1, the sample's direction is good enough.
-  if (fresh_ && fabs(last_length_ - 1) > TUNE("NEAR", 0.1)) {
+  // The sample's own direction will do, until a short step shows that the sample has missed
+  // something.
+  if (last_length_ < 0.75) trusted_ = false;
+  if (fresh_ && trusted_) {
     direction_ = smoothed;
     return;
   }
   Vector search = smoothed;
   std::fill(direction_.begin(), direction_.end(), 0.0);
   double size = inner(residual_.data(), smoothed.data(), unknowns_), gained = 0;
-  const double enough = TUNE("CGTOL", 0.01);
   for (int iteration = 1; iteration <= 100 && size > 0; ++iteration) {
     multiply(search, product, team);
     const double length = size / inner(search.data(), product.data(), unknowns_);
@@ -224,7 +228,7 @@ void Newton::conjugate_gradients(Team& team) {
     precondition(residual_, smoothed);
     const double next = inner(residual_.data(), smoothed.data(), unknowns_);
     // What the next iterations would gain, were they like this one.
-    if (iteration * length * next <= enough * gained) break;
+    if (iteration * length * next <= 0.01 * gained) break;
     for (int64_t j = 0; j < unknowns_; ++j) search[j] = smoothed[j] + next / size * search[j];
     size = next;
   }
@@ -257,7 +261,7 @@ double Newton::search_line(const double* point, const double* scores, Team& team
     });
     const double slope = problem_.unit_share * sums.first + across + length * along;
     const double next = length - slope / (problem_.unit_share * sums.second + along);
-    if (fabs(next - length) <= TUNE("LS", 0.1) * length) return next;
+    if (fabs(next - length) <= 0.1 * length) return next;
     (slope < 0 ? low : high) = length;
     length = next > low && next < high ? next : high < kInfinity ? (low + high) / 2 : 2 * low;
   }

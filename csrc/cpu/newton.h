@@ -44,8 +44,8 @@ class Newton {
   double total_curvature_ = 0;
   Vector residual_, direction_, diagonal_;
   Gram gram_;
-  bool factored_ = false, fresh_ = false;
-  double work_since_factoring_ = 0, rows_read_ = 0, last_length_ = 0;
+  bool factored_ = false, fresh_ = false, trusted_ = true;
+  double work_since_factoring_ = 0, rows_read_ = 0, last_length_ = 1;
 };
 
 }  // namespace isample

@@ -44,19 +44,27 @@ void for_quads(const Row& row, const Visit& visit) {
   visit(k, Quad{x[k], x[k + 1], x[k + 2], x[k + 3]} * Quad{mask[0], mask[1], mask[2], mask[3]});
 }
 
-// The sum of x_k factor(k) over the row's entries.
-template <class Row, class Factor>
-double weighted_sum(const Row& row, const Factor& factor) {
+// The sum of x_k factor(k) over the row's entries, the factors soft-thresholded if `shrunk`.
+template <bool shrunk = false, class Row, class Factor>
+double weighted_sum(const Row& row, const Factor& factor, double threshold = 0) {
+  const auto term = [&](int64_t k) {
+    return row.values[k] * (shrunk ? shrink(factor(k), threshold) : factor(k));
+  };
   if constexpr (Row::kDense) {
-    return lane_sum(row.size, [&](int64_t k) { return row.values[k] * factor(k); });
+    return lane_sum(row.size, term);
   } else {
     Quad sum = {};
     if (__builtin_expect(row.followed, true)) {
       for_quads(row, [&](int64_t k, const Quad& x) {
-        sum += x * Quad{factor(k), factor(k + 1), factor(k + 2), factor(k + 3)};
+        Quad factors = {factor(k), factor(k + 1), factor(k + 2), factor(k + 3)};
+        if constexpr (shrunk) {
+          const Quad high = Quad{} + threshold, capped = factors < high ? factors : high;
+          factors -= capped > -high ? capped : -high;
+        }
+        sum += x * factors;
       });
     } else {
-      for (int64_t k = 0; k < row.size; ++k) sum += Quad{row.values[k] * factor(k)};
+      for (int64_t k = 0; k < row.size; ++k) sum += Quad{term(k)};
     }
     return (sum[0] + sum[2]) + (sum[1] + sum[3]);
   }
@@ -69,7 +77,7 @@ double dot(const Row& row, const double* w) {
 
 template <class Row>
 double shrunk_dot(const Row& row, const double* v, double threshold) {
-  return weighted_sum(row, [&](int64_t k) { return shrink(v[row.column(k)], threshold); });
+  return weighted_sum<true>(row, [&](int64_t k) { return v[row.column(k)]; }, threshold);
 }
 
 // No other thread may use `out`: entries outside the row get rewritten with their own values.
@@ -135,11 +143,11 @@ class Lookahead {
 
   template <class... PerRow>
   void fetch(int64_t t, const double* weights, const PerRow*... per_row) const {
-    const int64_t distant = order_[std::min(t + 16, last_)];
+    const int64_t distant = order_[std::min(t + 20, last_)];
     if constexpr (!Rows::kDense) prefetch_line(rows_.offsets + distant);
     (prefetch_line(per_row + distant), ...);
-    prefetch(rows_[order_[std::min(t + 6, last_)]], entries_);
-    if (far_) prefetch_weights(rows_[order_[std::min(t + 2, last_)]], weights);
+    prefetch(rows_[order_[std::min(t + 8, last_)]], entries_);
+    if (far_) prefetch_weights(rows_[order_[std::min(t + 3, last_)]], weights);
   }
 
  private:

@@ -7,23 +7,30 @@
 
 namespace isample {
 
-// What a row's last step saw, before it moved.
-struct Visit {
-  float gap, urge;
-};
-
 struct Steps {
   StepRule rule;
   Coupling coupling;
-  double ease;
   double *duals, *iterate;
-  Visit* visits;  // or null
+  double bar;  // a resting row whose urge is below this leaves the order
   // Or null. Each change of a dual is added here, times the number of steps after it in `order`.
   double* lasting_changes;
 };
 
-// Returns the motion, as tether.h defines it.
-double take_steps(const Problem& problem, const Steps& job, const int32_t* order, int64_t count,
-                  Team& team);
+// Over the steps that moved, weighted by the rows' shares.
+struct StepSums {
+  double shares = 0, urges = 0, squared_urges = 0;
+  double motion = 0;  // as tether.h defines it
+
+  void operator+=(const StepSums& other) {
+    shares += other.shares;
+    urges += other.urges;
+    squared_urges += other.squared_urges;
+    motion += other.motion;
+  }
+};
+
+// Shortens `order`, and `count` with it, to the rows that stay.
+StepSums take_steps(const Problem& problem, const Steps& job, int32_t* order, int64_t& count,
+                    Team& team);
 
 }  // namespace isample

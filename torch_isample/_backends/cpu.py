@@ -31,7 +31,6 @@ def starting_parallelism(threads: int) -> int:
 
 def ascend(
     problem: _core.Problem, norms: Any, sample_weights: Any, *arguments: Any
-) -> torch.Tensor:
-    """On tensors, as it stands behind the operator."""
+) -> tuple[float, ...]:
     state, settings = map(export, arguments[:5]), arguments[5:]
-    return torch.from_numpy(np.array([*_core.ascend(problem, *state, *settings), settings[-1]]))
+    return (*_core.ascend(problem, *state, *settings), settings[-1])

@@ -127,7 +127,7 @@ def ascend(
     max_steps: int,
     seed: int,
     in_flight: int,
-) -> torch.Tensor:
+) -> tuple[float, ...]:
     """One epoch, undone if its stale steps lowered the dual."""
     strength, reach = tether[0], tether[3] * problem.bias
     shares = problem.unit_share * (1 if sample_weights is None else sample_weights)
@@ -178,9 +178,7 @@ def ascend(
             lasting_changes.zero_()
     elif machines == 1:
         strength = recentre(problem, iterate, point, tether, motion, 1)
-    return torch.tensor(
-        [len(order), drawable, math.inf, motion, strength, in_flight], dtype=torch.float64
-    )
+    return len(order), drawable, math.inf, motion, strength, in_flight
 
 
 def judge_epoch(gain: float, promised: float, in_flight: int) -> tuple[bool, int]:

@@ -4,6 +4,8 @@ import math
 import random
 from typing import NamedTuple
 
+import numpy as np
+
 from torch_isample._arrays import as_numpy
 from torch_isample._backends import Array, as_tensor
 from torch_isample._backends.draws import DRAWS, chances
@@ -14,6 +16,9 @@ from torch_isample.linear.tether import Scale, first_tether
 
 # In the order of the enum in csrc/step_rules.h.
 STEPS = ("exact", "line_search", "bound", "lipschitz", "fixed")
+QUICK_STEP = len(STEPS)
+# Below this many stored values, torch's dispatcher would add a tenth to an adaptive fit.
+SMALL = 1_000_000
 
 
 class Outcome(NamedTuple):
@@ -37,6 +42,8 @@ class Ascent:
         accelerate: bool,
     ) -> None:
         self.problem, self.certifier, self.rule = problem, certifier, STEPS.index(step)
+        if accelerate and step == "exact":
+            self.rule = QUICK_STEP
         rows = problem.rows
         self.tether = first_tether(problem, scale, accelerate=accelerate)
         self.duals, self.point = rows.zeros(rows.n), problem.zero_point()
@@ -45,17 +52,6 @@ class Ascent:
         self.iterate = self._message[:-4]
         self._parallelism = rows.backend.starting_parallelism(problem.threads)
         self._seeds = random.Random(seed + (problem.cluster.rank << 64))
-        fixed = (
-            rows.values,
-            rows.columns,
-            rows.offsets,
-            rows.squared_norms,
-            problem.targets,
-            problem.weights,
-        )
-        self._tensors = [
-            *map(as_tensor, (*fixed, self.duals, self.iterate, self.point, certifier.scores))
-        ]
         if problem.objective.bias:
             self.point[-1] = self.iterate[-1] = scale.best_constant
             certifier.scores[:] = scale.best_constant
@@ -118,20 +114,26 @@ class Ascent:
         lasting_changes: Array = None,
     ) -> Outcome:
         """One round. Only the active draws go on for more than an epoch."""
-        problem = self.problem
+        problem, rows = self.problem, self.problem.rows
         loss, l2, l1, bias = problem.objective
         machines = problem.cluster.size
-        result = sdca_epochs(
-            *self._tensors,
-            as_tensor(lasting_changes),
-            *(1 / problem.examples.total_weight, loss.name, loss.epsilon, l2, l1, bias),
+        settings = (
             *(DRAWS.index(draws), self.rule, self.tether, machines, gap_goal / machines),
-            *(math.ceil(epochs * problem.rows.n), self._seeds.getrandbits(63), self._parallelism),
+            *(math.ceil(epochs * rows.n), self._seeds.getrandbits(63), self._parallelism),
         )
-        outcome = Outcome(*result.tolist())
+        state = (self.duals, self.iterate, self.point, self.certifier.scores, lasting_changes)
+        per_row = (rows.squared_norms, problem.weights)
+        if draws == "active" and rows.stored < SMALL:
+            outcome = Outcome(*rows.backend.ascend(problem.view, *per_row, *state, *settings))
+        else:
+            data = (rows.values, rows.columns, rows.offsets, *per_row, problem.targets)
+            objective = (problem.view.unit_share, loss.name, loss.epsilon, l2, l1, bias)
+            outcome = Outcome(
+                *sdca_epochs(*map(as_tensor, data + state), *objective, *settings).tolist()
+            )
         self._parallelism = int(outcome.parallelism)
         if machines > 1:
-            self._message[-4:] = problem.rows.adopt(result[:4])
+            self._message[-4:] = rows.adopt(np.array(outcome[:4]))
             outcome = self._merge()
         self.tether = self.tether._replace(strength=outcome.strength)
         return outcome

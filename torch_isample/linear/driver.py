@@ -5,18 +5,13 @@ from typing import NamedTuple
 import torch
 
 from torch_isample._backends import Array, as_tensor
+from torch_isample.linear.adaptive import AdaptiveSchedule
 from torch_isample.linear.ascent import Ascent
 from torch_isample.linear.certificate import Certificate, Certifier, feasible_duals
 from torch_isample.linear.checkpoint import Checkpoint
 from torch_isample.linear.problem import Problem
 from torch_isample.linear.records import Reporter, progress_towards
-from torch_isample.linear.schedules import (
-    ActiveSchedule,
-    AdaptiveSchedule,
-    AveragedSchedule,
-    Checked,
-    FixedSchedule,
-)
+from torch_isample.linear.schedules import AveragedSchedule, Checked, FixedSchedule
 from torch_isample.linear.tether import measure_scale
 
 
@@ -78,7 +73,7 @@ def solve(
             return _solution(final)
         report(checked)
 
-    schedule = _schedule(ascent, plan, first)
+    schedule = _schedule(ascent, plan, first, seed)
     tol, rounds = plan.tol, 0
     while True:
         checked = schedule.advance(tol, plan.max_epochs - steps / n)
@@ -99,10 +94,10 @@ def solve(
 
 
 def _schedule(
-    ascent: Ascent, plan: Plan, first: Certificate | None
-) -> FixedSchedule | ActiveSchedule:
+    ascent: Ascent, plan: Plan, first: Certificate | None, seed: int
+) -> FixedSchedule | AdaptiveSchedule:
     if plan.draws == "active":
-        return AdaptiveSchedule(ascent, first, 0)
+        return AdaptiveSchedule(ascent, first, seed, may_use_newton=plan.step == "exact")
     kind = AveragedSchedule if plan.average else FixedSchedule
     return kind(ascent, plan.draws, plan.uniform_first_epoch)
 

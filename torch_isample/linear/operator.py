@@ -14,7 +14,7 @@ from torch_isample._arrays import export
 _library = torch.library.Library("torch_isample", "FRAGMENT")
 _library.define(
     "sdca_epochs(Tensor values, Tensor? columns, Tensor? offsets, Tensor squared_norms, "
-    "Tensor targets, Tensor? sample_weights, Tensor(a!) duals, Tensor(b!) iterate, "
+    "Tensor? sample_weights, Tensor targets, Tensor(a!) duals, Tensor(b!) iterate, "
     "Tensor(c!) point, Tensor scores, Tensor(d!)? lasting_changes, float unit_share, str loss, "
     "float epsilon, float l2, float l1, bool bias, int sampling, int rule, float[] tether, "
     "int machines, float gap_goal, int max_steps, int seed, int parallelism) -> Tensor"
@@ -23,20 +23,18 @@ _library.define(
 
 def _run(*arguments: Any) -> torch.Tensor:
     """Returns steps, active rows, gap estimate, motion, strength and the next parallelism."""
-    values, columns, offsets, norms, targets, weights, _, iterate = arguments[:8]
+    values, columns, offsets, norms, weights, targets, _, iterate = arguments[:8]
     matrix = _core.Matrix(export(values), export(columns), export(offsets), iterate.numel() - 1)
     problem = _core.Problem(
         matrix, export(norms), export(targets), export(weights), *arguments[11:17]
     )
     backend = _backends.backend_for(values.device)
-    result: torch.Tensor = backend.ascend(
-        problem, norms, weights, *arguments[6:11], *arguments[17:]
-    )
-    return result
+    result = backend.ascend(problem, norms, weights, *arguments[6:11], *arguments[17:])
+    return torch.tensor(result, dtype=torch.float64, device="cpu")
 
 
 _library.impl("sdca_epochs", _run, "CPU")
 _library.impl("sdca_epochs", _run, "CUDA")
-_library.impl("sdca_epochs", lambda values, *_: values.new_empty(6, dtype=torch.float64), "Meta")
+_library.impl("sdca_epochs", lambda *_: torch.empty(6, dtype=torch.float64, device="meta"), "Meta")
 
 sdca_epochs = torch.ops.torch_isample.sdca_epochs.default

@@ -1,17 +1,12 @@
 """Where the tether of csrc/tether.h starts, from the scale of the data."""
 
 import math
-import os
 from typing import NamedTuple
 
 import numpy as np
 
 from torch_isample._arrays import as_numpy
 from torch_isample.linear.problem import Problem
-
-
-def T(n, f):
-    return float(os.environ.get("T_" + n, f))
 
 
 class Tether(NamedTuple):
@@ -46,14 +41,12 @@ def measure_scale(problem: Problem) -> Scale:
 def first_tether(problem: Problem, scale: Scale, *, accelerate: bool) -> Tether:
     l2, count = problem.objective.l2, problem.examples.count
     # The second term lets the bias move freely where l2 dwarfs the rows.
-    reach = max(T("B", 0.1) * scale.squared_norm, min(count, 100) * l2 * scale.softness)
+    reach = max(0.1 * scale.squared_norm, min(count, 100) * l2 * scale.softness)
     if l2 > 0 and not accelerate:
         return Tether(l2, l2, l2, reach)
     stiff_at = scale.stiff_at * problem.cluster.size
     weakest = max(l2, stiff_at * 1e-12)
-    return Tether(
-        max(weakest, stiff_at / T("Q", 2)), weakest, max(weakest, stiff_at / T("QMIN", 0.5)), reach
-    )
+    return Tether(max(weakest, stiff_at / 1.5), weakest, max(weakest, 2 * stiff_at), reach)
 
 
 def _centre_and_spread(problem: Problem) -> tuple[float, float]:
