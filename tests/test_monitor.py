@@ -45,6 +45,7 @@ def test_solver_records(tmp_path):
     assert curve(events, "objective/primal") == [(30, 2.0), (60, 1.5), (90, 1.25)]
     assert curve(events, "objective/dual") == [(30, 1.0)]
     assert curve(events, "objective/relative_gap") == [(30, 0.5)]
+    assert curve(events, "objective/log10_gap") == [(30, pytest.approx(-0.30103))]
     assert curve(events, "sampling/active_share") == [(30, 0.75)]
     assert curve(events, "optimizer/learning_rate") == [(60, 0.125)]
     assert curve(events, "optimizer/sparsity") == [(30, 0.5), (60, 0.5)]
@@ -78,9 +79,10 @@ def test_any_optimizer(tmp_path):
     assert curve(events, "optimizer/sparsity") == [(7, 0.75)]
 
 
-def test_hyperparameters_stay_in_the_run(tmp_path):
+def test_hyperparameters_make_one_row_in_the_run_itself(tmp_path):
     with ti.Monitor(tmp_path) as monitor:
-        monitor.log_hyperparameters({"l2": np.float32(0.5), "loss": "hinge", "seed": None})
+        monitor.log_hyperparameters({"l2": np.float32(0.5), "seed": None})
+        monitor.log_hyperparameters({"loss": "hinge"})
     assert not [path for path in tmp_path.iterdir() if path.is_dir()]
     content = read(tmp_path).PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     saved = metadata.parse_session_start_info_plugin_data(content).hparams

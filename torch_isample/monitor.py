@@ -1,5 +1,6 @@
 """TensorBoard logging for samplers, optimizers and solvers."""
 
+import math
 import numbers
 import os
 from collections.abc import Mapping
@@ -27,7 +28,8 @@ RECORD_TAGS = {
 LAYOUT = {
     "Convergence": {
         "Primal and dual objective": ["Multiline", ["objective/(primal|dual)"]],
-        "Relative duality gap": ["Multiline", ["objective/relative_gap"]],
+        "Relative duality gap (log10)": ["Multiline", ["objective/log10_gap"]],
+        "Share of zero weights": ["Multiline", ["optimizer/sparsity"]],
     },
     "Does sampling pay?": {
         "Gradient variance, as sampled and if uniform": [
@@ -35,6 +37,7 @@ LAYOUT = {
             ["variance/(as_sampled|if_uniform)"],
         ],
         "Variance gain (above 1 it pays)": ["Multiline", ["variance/gain"]],
+        "Effective sample size": ["Multiline", ["sampling/effective_sample_size"]],
     },
 }
 
@@ -86,6 +89,9 @@ class Monitor:
             value = getattr(record, field)
             if value is not None:
                 self._log(tag + suffix, value, record.steps)
+        # The charts' axes start out linear, where the last digits of the gap cannot be seen.
+        if record.gap is not None and record.gap > 0:
+            self._log("objective/log10_gap" + suffix, math.log10(record.gap), record.steps)
 
     def log_optimizer(self, optimizer: torch.optim.Optimizer, step: int) -> None:
         """Logs any optimizer's learning rates, and the share of its parameters that are zero."""
@@ -143,18 +149,17 @@ class Monitor:
             self._log("variance/gain", uniform / sampled, step)
 
     def log_hyperparameters(self, values: Mapping[str, Any]) -> None:
-        """Adds settings to this run's row in the HParams tab."""
-        from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+        """Adds settings to this run's row in the HParams tab. Call it before training.
 
+        TensorBoard reads only a run's first row, so the row waits for the first logged value.
+        """
         for name, value in values.items():
             number = isinstance(value, numbers.Real) and not isinstance(value, bool)
             self._hyperparameters[str(name)] = float(value) if number else str(value)
-        # SummaryWriter.add_hparams would put them in a new run, apart from the curves.
-        summary = hparams_pb(self._hyperparameters, trial_id=str(self.writer.get_logdir()))
-        self.writer._get_file_writer().add_summary(summary)
 
     def flush(self) -> None:
         """Writes all events to disk."""
+        self._write_hyperparameters()
         self.writer.flush()
 
     def close(self) -> None:
@@ -171,3 +176,13 @@ class Monitor:
 
     def _log(self, tag: str, value: float, step: int) -> None:
         self.writer.add_scalar(tag, value, check_integer("step", step))
+        self._write_hyperparameters()
+
+    def _write_hyperparameters(self) -> None:
+        if self._hyperparameters:
+            from tensorboard.plugins.hparams.summary_v2 import hparams_pb
+
+            values, self._hyperparameters = self._hyperparameters, {}
+            # SummaryWriter.add_hparams would put them in a new run, apart from the curves.
+            # With an empty id, the row takes the name of the run.
+            self.writer._get_file_writer().add_summary(hparams_pb(values, trial_id=""))
