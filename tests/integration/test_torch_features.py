@@ -31,7 +31,7 @@ def train_scaled(device, scaler, dtype=None, epochs=3, unscale_first=False):
     for _ in range(epochs):
         for x, y in optimizer.rescaling(loader, model, scaler=scaler):
             optimizer.zero_grad()
-            with torch.autocast(device, dtype, enabled=dtype is not None):
+            with torch.autocast(device.type, dtype, enabled=dtype is not None):
                 loss = cross_entropy(model(x.to(device)), y.to(device))
             scaler.scale(loss).backward()
             if unscale_first:
@@ -43,22 +43,24 @@ def train_scaled(device, scaler, dtype=None, epochs=3, unscale_first=False):
 
 @pytest.mark.parametrize("unscale_first", [False, True])
 def test_a_changing_loss_scale_changes_neither_steps_nor_scores(device, unscale_first):
-    scaler = torch.amp.GradScaler(device, init_scale=4.0, growth_interval=1)
+    scaler = torch.amp.GradScaler(device.type, init_scale=4.0, growth_interval=1)
     scaled = train_scaled(device, scaler, unscale_first=unscale_first)
     assert scaler.get_scale() == 4 * 2**9
-    plain = train_scaled(device, torch.amp.GradScaler(device, enabled=False))
+    plain = train_scaled(device, torch.amp.GradScaler(device.type, enabled=False))
     torch.testing.assert_close(scaled, plain, rtol=0, atol=0)
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
 def test_autocast_agrees_with_full_precision(device, dtype):
-    mixed = train_scaled(device, torch.amp.GradScaler(device, init_scale=1024.0), dtype, epochs=1)
-    plain = train_scaled(device, torch.amp.GradScaler(device, enabled=False), epochs=1)
+    mixed = train_scaled(
+        device, torch.amp.GradScaler(device.type, init_scale=1024.0), dtype, epochs=1
+    )
+    plain = train_scaled(device, torch.amp.GradScaler(device.type, enabled=False), epochs=1)
     torch.testing.assert_close(mixed, plain, rtol=0.02, atol=0.002)
 
 
 def test_overflowing_steps_are_skipped_and_feed_no_scores(device):
-    scaler = torch.amp.GradScaler(device, init_scale=2.0**40)
+    scaler = torch.amp.GradScaler(device.type, init_scale=2.0**40)
     model, sampler, _, _ = setup(device)
     found = train_scaled(device, scaler, torch.float16, epochs=1)
     assert scaler.get_scale() == 2.0**37
