@@ -10,14 +10,12 @@
 // The steps keep an "iterate" v = (pull + (strength - l2) w0) / strength, with the bias last.
 #pragma once
 
-#include <algorithm>
-
 #include "problem.h"
 
 namespace isample {
 
 struct Tether {
-  double strength, weakest, strongest;
+  double strength;
   double reach;  // the bias acts as a feature whose square is this
 };
 
@@ -36,16 +34,6 @@ struct Coupling {
 inline Coupling coupling_of(const Problem& problem, const Tether& tether, double damping) {
   const double scale = damping / tether.strength;
   return {scale, problem.bias ? scale * tether.reach : 0, problem.l1 / tether.strength};
-}
-
-// The strength for the next epoch. `motion` is the sum of the steps' squared lengths, times the
-// strength, and `drift` the squared length of their sum. Steps that mostly cancel each other call
-// for a stronger tether; steps that all go one way are being held back by it.
-inline double balanced_strength(const Tether& tether, double motion, double drift) {
-  const double ratio = 0.5 * motion / (tether.strength * drift);
-  if (!(ratio > 0)) return tether.strength;
-  const double factor = std::clamp(std::pow(ratio, 0.15), 1 / 1.5, 1.5);
-  return std::clamp(tether.strength * factor, tether.weakest, tether.strongest);
 }
 
 }  // namespace isample

@@ -27,7 +27,7 @@ def as_numpy(values: Any, name: str) -> np.ndarray:
 
 
 def export(array: Any) -> Any:
-    """In the form that is quickest for the core. Unlike `__dlpack__`, this touches no CUDA stream."""
+    """In the form quickest for the core. Unlike `__dlpack__`, this touches no CUDA stream."""
     return to_dlpack(array) if isinstance(array, torch.Tensor) else array
 
 

@@ -72,7 +72,7 @@ def as_rows(X: Any, threads: int = 1, *, allow_empty: bool = False, first_row: i
 
     def measure(parts: Any) -> Rows:
         values, columns, offsets = (backend.adopt(part, device) for part in parts)
-        view = _core.Matrix(*map(export, (values, columns, offsets)), d)
+        view = _core.Matrix(export(values), export(columns), export(offsets), d)
         norms = backend.zeros(n, device)
         backend.squared_norms(view, norms, threads)
         return Rows(values, columns, offsets, n, d, norms, view, device, backend)

@@ -33,9 +33,9 @@ def from_scipy(matrix: Any) -> Csr:
     index = np.int32 if columns.dtype == offsets.dtype == np.int32 else np.int64
     values = as_floats(matrix.data, "X")
     return _trimmed(
-        np.require(values, requirements="CA"),
-        np.require(columns, index, "CA"),
-        np.require(offsets, index, "CA"),
+        np.require(values, requirements=["C", "A"]),
+        np.require(columns, index, ["C", "A"]),
+        np.require(offsets, index, ["C", "A"]),
         matrix.shape[0],
     )
 

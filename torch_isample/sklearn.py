@@ -34,6 +34,8 @@ class _SklearnSDCA(SDCA):
 
 
 class _Estimator(BaseEstimator):
+    model_: SDCA
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True

@@ -75,7 +75,7 @@ def iteration_bound(
 ) -> int:
     """How many SDCA steps suffice for an expected absolute duality gap of `gap`.
 
-    This is Theorem 4 for a smooth loss, and otherwise Theorem 5, which is about the averaged output.
+    This is Theorem 4 for a smooth loss, and otherwise Theorem 5, for the averaged output.
 
     Args:
         X: The data, as for `SDCA.fit`.

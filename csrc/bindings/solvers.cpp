@@ -75,8 +75,7 @@ void bind_ascent(nb::module_& module) {
                      : ascend_fixed(view.problem, state, round, view.per_row(lasting_changes),
                                     team);
         });
-        return std::tuple(result.steps, result.active, result.gap_estimate, result.motion,
-                          result.strength);
+        return std::tuple(result.steps, result.active, result.epochs, result.gap_estimate);
       },
       nb::arg("problem"), array_arg("duals"), array_arg("iterate"), array_arg("point"),
       array_arg("scores"), optional_array_arg("lasting_changes"), nb::arg("sampling"),
@@ -85,20 +84,13 @@ void bind_ascent(nb::module_& module) {
 
   module.def(
       "recentre",
-      [](const ProblemView& view, Output iterate, Output point, TetherValues values, double motion,
-         int threads) {
+      [](const ProblemView& view, Output iterate, Output point, TetherValues tether, int threads) {
         const DualState state{nullptr, view.points(iterate), view.points(point)};
-        Tether tether = as_tether(values);
         on_cpu(view, threads,
-               [&](Team& team) { recentre(view.problem, state, tether, motion, team); });
-        return tether.strength;
+               [&](Team& team) { recentre(view.problem, state, as_tether(tether), team); });
       },
       nb::arg("problem"), array_arg("iterate"), array_arg("point"), nb::arg("tether"),
-      nb::arg("motion"), nb::arg("threads"));
-
-  module.def("balanced_strength", [](TetherValues tether, double motion, double drift) {
-    return balanced_strength(as_tether(tether), motion, drift);
-  });
+      nb::arg("threads"));
 }
 
 struct NewtonView {

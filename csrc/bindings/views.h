@@ -49,11 +49,9 @@ struct ProblemView : MatrixView {
   }
 };
 
-using TetherValues = std::array<double, 4>;
+using TetherValues = std::array<double, 2>;
 
-inline Tether as_tether(const TetherValues& values) {
-  return {values[0], values[1], values[2], values[3]};
-}
+inline Tether as_tether(const TetherValues& values) { return {values[0], values[1]}; }
 
 // Runs task(team) without the GIL. Ctrl-C ends it with KeyboardInterrupt.
 template <class Task>

@@ -139,8 +139,7 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
   StepSums sums = team.sum(
       n, n, [&](Span span) { return survey(problem, state.duals, scores, span, urges.data()); });
   const int members = team.members_for(sums.shares * row_cost(problem.matrix), length);
-  Tether tether = round.tether;
-  const auto coupling = [&] { return coupling_of(problem, tether, round.machines * members); };
+  const Coupling coupling = coupling_of(problem, round.tether, round.machines * members);
 
   std::vector<Shard> shards(members);
   std::vector<Buffer<double>> copies(members);
@@ -148,15 +147,15 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
   team.run(members, [&](int member) {
     Shard& shard = shards[member] =
         Shard(n, urges.data(), bar_after(sums), round.seed, member, members);
-    const Buffer<float> importance = shard.weigh(problem, coupling());
+    const Buffer<float> importance = shard.weigh(problem, coupling);
     active += shard.size();
     if (round.sampling == Sampling::active) shard.add_extra_visits(importance.data());
     if (member > 0) copies[member] = Buffer<double>(length);
   });
 
-  RoundResult result{0, active, 0, 0, 0};
+  RoundResult result{0, active, 0, 0};
   std::vector<StepSums> parts(members);
-  double overhead = 0, epochs = 0;
+  double overhead = 0;
   // At a kink the objective is steep on all sides, so the point's noise costs far more than in a
   // smooth valley. A mean that favours the late epochs is closer.
   const bool averaged = gamma_of(problem.loss) == 0 && round.machines == 1 &&
@@ -171,23 +170,20 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
     });
     team.run(members, [&](int member) {
       double* iterate = member > 0 ? copies[member].data() : state.iterate;
-      const Steps job{round.rule, coupling(), state.duals, iterate, bar_after(sums), nullptr};
+      const Steps job{round.rule, coupling, state.duals, iterate, bar_after(sums), nullptr};
       parts[member] = shards[member].run_epoch(problem, job, team);
     });
     if (members > 1) team.add_up(state.iterate, copies, length, 1.0 / members);
     sums = {};
     for (const StepSums& part : parts) sums += part;
-    const double motion = sums.motion / members;
-    result.motion += motion;
     result.gap_estimate = estimate_gap(problem, sums);
-    if (round.machines == 1) result.gap_estimate += recentre(problem, state, tether, motion, team);
+    if (round.machines == 1) result.gap_estimate += recentre(problem, state, round.tether, team);
     overhead += 4 + 0.2 * length / row_cost(problem.matrix);
-    const double rate = 5 / (++epochs + 4);
+    const double rate = 5.0 / (++result.epochs + 4);
     for (size_t j = 0; j < mean.size(); ++j) mean[j] += rate * (state.point[j] - mean[j]);
     team.poll();
   } while (result.gap_estimate > round.gap_goal && result.steps + overhead < round.max_steps);
-  if (averaged) move_point(problem, state, tether, mean);
-  result.strength = tether.strength;
+  if (averaged) move_point(problem, state, round.tether, mean);
   return result;
 }
 

@@ -38,9 +38,8 @@ struct Drift {
 RoundResult ascend_fixed(const Problem& problem, const DualState& state, const Round& round,
                          double* lasting_changes, Team& team) {
   const int64_t n = problem.matrix.n_rows;
-  Tether tether = round.tether;
-  if (n == 0) return {0, 0, 0, 0, tether.strength};
-  const Coupling coupling = coupling_of(problem, tether, round.machines);
+  if (n == 0) return {0, 0, 1, 0};
+  const Coupling coupling = coupling_of(problem, round.tether, round.machines);
   Random random(round.seed);
   Buffer<int32_t> order(n);
   if (round.sampling == Sampling::uniform) {
@@ -53,51 +52,39 @@ RoundResult ascend_fixed(const Problem& problem, const DualState& state, const R
   }
   const Steps job{round.rule, coupling, state.duals, state.iterate, -kInfinity, lasting_changes};
   int64_t count = n;
-  const double motion = take_steps(problem, job, order.data(), count, team).motion;
-  if (round.machines == 1) recentre(problem, state, tether, motion, team);
-  return {n, n, 0, motion, tether.strength};
+  take_steps(problem, job, order.data(), count, team);
+  if (round.machines == 1) recentre(problem, state, round.tether, team);
+  return {n, n, 1, 0};
 }
 
-double recentre(const Problem& problem, const DualState& state, Tether& tether, double motion,
-                Team& team) {
+double recentre(const Problem& problem, const DualState& state, Tether tether, Team& team) {
   const int64_t d = problem.matrix.n_features;
   double *iterate = state.iterate, *point = state.point;
-  const double old = tether.strength, l2 = problem.l2, threshold = problem.l1 / old;
+  const double l2 = problem.l2, added = tether.strength - l2;
+  const double threshold = problem.l1 / tether.strength, carried = added / tether.strength;
   const Drift drift = team.sum(d, d, [&](Span span) {
     return vectorised([=](auto) {
       double squares = 0, largest = 0, magnitudes = 0;
 #pragma omp simd reduction(+ : squares, magnitudes) reduction(max : largest)
       for (int64_t j = span.begin; j < span.end; ++j) {
-        const double weight = shrink(iterate[j], threshold);
-        squares += square(weight - point[j]);
-        largest = larger(largest, fabs(weight - point[j]));
+        const double weight = shrink(iterate[j], threshold), move = weight - point[j];
+        iterate[j] += carried * move;
+        point[j] = weight;
+        squares += square(move);
+        largest = larger(largest, fabs(move));
         magnitudes += fabs(weight);
       }
       return Drift{squares, largest, magnitudes};
     });
   });
-  const double bias_move = iterate[d] - point[d], bias_drift = square(bias_move) / tether.reach;
-  const double now = tether.strength =
-      balanced_strength(tether, motion, drift.squares + bias_drift);
-
-  // The pull stays what it is, under the new strength and around the new point.
-  const double kept = old / now, lost = (old - l2) / now, gained = (now - l2) / now;
-  team.split(d, d, [&](Span span) {
-    vectorised([=](auto) {
-#pragma omp simd
-      for (int64_t j = span.begin; j < span.end; ++j) {
-        const double weight = shrink(iterate[j], threshold);
-        iterate[j] = kept * iterate[j] + (gained * weight - lost * point[j]);
-        point[j] = weight;
-      }
-    });
-  });
+  const double bias_move = iterate[d] - point[d];
   point[d] = iterate[d];
-  iterate[d] += kept * bias_move;
+  iterate[d] += bias_move;
 
-  const double stray = square(old - l2) * drift.squares + square(old) * bias_drift;
+  const double stray =
+      square(added) * drift.squares + square(tether.strength * bias_move) / tether.reach;
   const double by_l2 = l2 > 0 ? stray / (2 * l2) : kInfinity;
-  const double by_l1 = problem.l1 > 0 ? (old - l2) * drift.largest * drift.magnitudes : kInfinity;
+  const double by_l1 = problem.l1 > 0 ? added * drift.largest * drift.magnitudes : kInfinity;
   return smaller(by_l2, by_l1);
 }
 

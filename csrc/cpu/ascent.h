@@ -25,8 +25,8 @@ struct Round {
 };
 
 struct RoundResult {
-  int64_t steps, active;
-  double gap_estimate, motion, strength;
+  int64_t steps, active, epochs;
+  double gap_estimate;
 };
 
 // One epoch of the paper's Algorithm 2, or of a plain shuffle. `lasting_changes` is as in steps.h.
@@ -38,9 +38,7 @@ RoundResult ascend_fixed(const Problem& problem, const DualState& state, const R
 RoundResult ascend_active(const Problem& problem, const DualState& state, const Round& round,
                           const double* scores, Team& team);
 
-// Moves the point to the iterate, and rebalances the tether. Returns an estimate of the part of
-// the duality gap that is the tether's doing.
-double recentre(const Problem& problem, const DualState& state, Tether& tether, double motion,
-                Team& team);
+// Moves the point to the iterate, and returns an estimate of the tether's part in the duality gap.
+double recentre(const Problem& problem, const DualState& state, Tether tether, Team& team);
 
 }  // namespace isample

@@ -46,7 +46,7 @@ StepSums run(const Problem problem, const Rows rows, const Loss loss, const Step
     const double change = share * (next - a), urge = fabs(next - a) * (gamma + q);
     add_scaled(row, (next - a) * (share * job.coupling.scale), job.iterate);
     bias += change * job.coupling.bias_scale;
-    sums += {share, share * urge, share * urge * urge, change * (next - a) * q};
+    sums += {share, share * urge, share * urge * urge};
     if constexpr (std::is_same_v<Loss, AnyStep>) {
       if (job.lasting_changes) job.lasting_changes[i] += (next - a) * (count - 1 - t);
     }

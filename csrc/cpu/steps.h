@@ -19,13 +19,11 @@ struct Steps {
 // Over the steps that moved, weighted by the rows' shares.
 struct StepSums {
   double shares = 0, urges = 0, squared_urges = 0;
-  double motion = 0;  // as tether.h defines it
 
   void operator+=(const StepSums& other) {
     shares += other.shares;
     urges += other.urges;
     squared_urges += other.squared_urges;
-    motion += other.motion;
   }
 };
 

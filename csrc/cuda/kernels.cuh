@@ -130,13 +130,14 @@ __global__ void __launch_bounds__(kBlock)
     __threadfence();
     if (group.from_first(taken) != 0) continue;
 
+    const double a = duals[i];
     const auto row = rows[i];
     const double dot = group.sum_over(row.size, [&](int64_t k) {
       return row.values[k] * shrink(iterate[row.column(k)], job.coupling.threshold);
     });
     double change = 0;
     if (group.lane == 0) {
-      const double share = problem.share(i), a = duals[i], z = dot + iterate[d];
+      const double share = problem.share(i), z = dot + iterate[d];
       const double q = job.coupling.stiffness(share, problem.squared_norms[i]);
       const double next = visit_loss(problem.loss, [&](auto loss) {
         return next_dual(loss, job.rule, a, z, problem.targets[i], q);

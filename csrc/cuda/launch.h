@@ -32,7 +32,7 @@ struct Epoch {
   double *duals, *iterate;
   double* lasting_changes;  // as in cpu/steps.h
   int* locks;               // one per row, all 0 before and after
-  double* motion;           // is added to
+  double* motion;           // gains the steps' sum of c_i q (a' - a)^2
   int in_flight;            // how many rows may be stepping at once
 };
 

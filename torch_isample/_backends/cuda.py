@@ -96,18 +96,13 @@ def recentre(
     iterate: torch.Tensor,
     point: torch.Tensor,
     tether: list[float],
-    motion: float,
     threads: int,
-) -> float:
-    old, reach, l2 = tether[0], tether[3], problem.l2
-    weights = _shrink(iterate[:-1], problem.l1 / old)
-    bias_move = iterate[-1] - point[-1]
-    drift = (weights - point[:-1]).square().sum() + bias_move**2 / reach
-    new = _core.balanced_strength(tether, motion, float(drift))
-    iterate[:-1] = (old * iterate[:-1] + (new - l2) * weights - (old - l2) * point[:-1]) / new
-    point[:-1], point[-1] = weights, iterate[-1]
-    iterate[-1] += old / new * bias_move
-    return new
+) -> None:
+    strength = tether[0]
+    moved = torch.cat([_shrink(iterate[:-1], problem.l1 / strength), iterate[-1:]])
+    iterate += moved - point
+    iterate[:-1] -= problem.l2 / strength * (moved - point)[:-1]
+    point.copy_(moved)
 
 
 def ascend(
@@ -129,7 +124,7 @@ def ascend(
     in_flight: int,
 ) -> tuple[float, ...]:
     """One epoch, undone if its stale steps lowered the dual."""
-    strength, reach = tether[0], tether[3] * problem.bias
+    strength, reach = tether[0], tether[1] * problem.bias
     shares = problem.unit_share * (1 if sample_weights is None else sample_weights)
     stiffness = shares * machines * (norms + reach) / strength
     draws = DRAWS[sampling]
@@ -139,7 +134,7 @@ def ascend(
 
     def tethered_dual() -> torch.Tensor:
         squares = _shrink(iterate[:-1], problem.l1 / strength).square().sum()
-        squares += iterate[-1] ** 2 / tether[3]
+        squares += iterate[-1] ** 2 / tether[1]
         return _terms(problem, DUAL_VALUE, duals, duals).sum() - strength / machines / 2 * squares
 
     old_duals, old_iterate, before = duals.clone(), iterate.clone(), tethered_dual()
@@ -173,12 +168,11 @@ def ascend(
     if not keep:
         duals.copy_(old_duals)
         iterate.copy_(old_iterate)
-        motion = 0.0
         if lasting_changes is not None:
             lasting_changes.zero_()
     elif machines == 1:
-        strength = recentre(problem, iterate, point, tether, motion, 1)
-    return len(order), drawable, math.inf, motion, strength, in_flight
+        recentre(problem, iterate, point, tether, 1)
+    return len(order), drawable, 1, math.inf, in_flight
 
 
 def judge_epoch(gain: float, promised: float, in_flight: int) -> tuple[bool, int]:
@@ -206,7 +200,7 @@ def _active_rows(problem: _core.Problem, duals: torch.Tensor, scores: torch.Tens
     """By the rule of csrc/cpu/active.cpp."""
     urges = _terms(problem, URGE, duals, scores)
     typical = (urges.clamp(min=0).square().sum() / (urges > 0).sum().clamp(min=1)).sqrt()
-    return urges >= -typical
+    return urges >= -1.4 * typical
 
 
 def _draw(likelihoods: torch.Tensor, draws: str, seed: int) -> torch.Tensor:

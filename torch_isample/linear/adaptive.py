@@ -11,8 +11,8 @@ from torch_isample.linear.schedules import Checked
 
 # A round ends when its rows' gap has fallen this far, or after this many epochs.
 GAP_FALL, MOST_EPOCHS = 20, 10
-# All-reduces between two gap checks.
-MOST_EXCHANGES = 10
+# All-reduces between two gap checks, and the least work, in passes over all rows, before each.
+MOST_EXCHANGES, EPOCHS_PER_EXCHANGE = 10, 0.25
 COST_OF_EPOCH = 4.5
 # Preconditioners so cheap that Newton steps pay from the start, and after one epoch.
 CHEAP_FACTOR, FAIR_FACTOR = 3, 12
@@ -24,7 +24,6 @@ class ActiveSchedule:
 
     def __init__(self, ascent: Ascent, start: Certificate | None, first_epochs: float = 2) -> None:
         self.ascent = ascent
-        self._strongest = ascent.tether.strongest
         self._best, self._first_epochs = start, first_epochs
         # The ratio of a round's estimate of the gap to the true one.
         self._lag = 1.0
@@ -39,6 +38,7 @@ class ActiveSchedule:
                 max(min(self._lag, 1) * (best.primal - best.dual) / GAP_FALL, enough),
                 MOST_EPOCHS,
             )
+        ascent.rebalance()
         steps, active, estimate = self._run(goal, min(epochs, epochs_left))
         found = ascent.certifier.certify(ascent.point, ascent.duals)
         self._learn(found, estimate)
@@ -50,23 +50,18 @@ class ActiveSchedule:
             return outcome.steps, outcome.active, outcome.gap_estimate
         steps = 0.0
         for _ in range(math.ceil(min(epochs, MOST_EXCHANGES))):
-            outcome = self.ascent.run("active")
+            outcome = self.ascent.run("active", 0, EPOCHS_PER_EXCHANGE)
             steps += outcome.steps
             if not outcome.gap_estimate > goal:
                 break
         return steps, outcome.active, outcome.gap_estimate
 
     def _learn(self, found: Certificate, estimate: float) -> None:
-        gap, tether = found.primal - found.dual, self.ascent.tether
+        gap = found.primal - found.dual
         if gap > 0 and math.isfinite(estimate):
             self._lag = min(max(estimate / gap, 0.02), 10)
-        # Under a strong tether a loss with kinks can circle its optimum. Plain ascent cannot.
         if self._best is None or gap < self._best.primal - self._best.dual:
             self._best = found
-            strongest = min(2 * tether.strongest, self._strongest)
-        else:
-            strongest = max(min(tether.strength, tether.strongest) / 2, tether.weakest)
-        self.ascent.tether = tether._replace(strongest=strongest)
 
 
 class NewtonSchedule:

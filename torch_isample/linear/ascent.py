@@ -12,7 +12,7 @@ from torch_isample._backends.draws import DRAWS, chances
 from torch_isample.linear.certificate import Certificate, Certifier
 from torch_isample.linear.operator import sdca_epochs
 from torch_isample.linear.problem import Problem
-from torch_isample.linear.tether import Scale, first_tether
+from torch_isample.linear.tether import Scale, Tether
 
 # In the order of the enum in csrc/step_rules.h.
 STEPS = ("exact", "line_search", "bound", "lipschitz", "fixed")
@@ -24,9 +24,8 @@ SMALL = 1_000_000
 class Outcome(NamedTuple):
     steps: float
     active: float
+    epochs: float
     gap_estimate: float
-    motion: float
-    strength: float
     parallelism: float
 
 
@@ -45,12 +44,13 @@ class Ascent:
         if accelerate and step == "exact":
             self.rule = QUICK_STEP
         rows = problem.rows
-        self.tether = first_tether(problem, scale, accelerate=accelerate)
+        self.tether = Tether(problem, scale, accelerate=accelerate)
         self.duals, self.point = rows.zeros(rows.n), problem.zero_point()
         # Ranks send a few sums along with the iterate, so that a round takes one all-reduce.
-        self._message = rows.zeros(rows.d + 1 + 4)
-        self.iterate = self._message[:-4]
+        self._message = rows.zeros(rows.d + 1 + 3)
+        self.iterate = self._message[:-3]
         self._parallelism = rows.backend.starting_parallelism(problem.threads)
+        self._epochs, self._rebalance_at = 0.0, 1.0
         self._seeds = random.Random(seed + (problem.cluster.rank << 64))
         if problem.objective.bias:
             self.point[-1] = self.iterate[-1] = scale.best_constant
@@ -84,6 +84,7 @@ class Ascent:
             self._settle_empty_rows()
         certificate = self.certifier.certify(self.point, self.duals)
         self.rebuild_iterate()
+        self.tether.watch(self.duals, self.point, self.certifier.own_pull)
         return certificate
 
     def rebuild_iterate(self) -> None:
@@ -95,6 +96,13 @@ class Ascent:
         self.iterate[:-1] += pull[:-1] / strength
         if bias:
             self.iterate[-1] += pull[-1] * self.tether.reach / strength
+
+    def rebalance(self, growth: float = 0) -> None:
+        """Call between rounds. Over few epochs noise would pass for progress, so it waits for ten,
+        or for `growth` times those so far."""
+        if self._epochs >= self._rebalance_at:
+            self.tether.rebalance(self.duals, self.iterate, self.point, self.certifier.own_pull)
+            self._rebalance_at = self._epochs + max(10, growth * self._epochs)
 
     def probabilities(self, draws: str) -> Array:
         """Of an epoch in which no row rests."""
@@ -116,9 +124,9 @@ class Ascent:
         """One round. Only the active draws go on for more than an epoch."""
         problem, rows = self.problem, self.problem.rows
         loss, l2, l1, bias = problem.objective
-        machines = problem.cluster.size
+        machines, tether = problem.cluster.size, (self.tether.strength, self.tether.reach)
         settings = (
-            *(DRAWS.index(draws), self.rule, self.tether, machines, gap_goal / machines),
+            *(DRAWS.index(draws), self.rule, tether, machines, gap_goal / machines),
             *(math.ceil(epochs * rows.n), self._seeds.getrandbits(63), self._parallelism),
         )
         state = (self.duals, self.iterate, self.point, self.certifier.scores, lasting_changes)
@@ -133,18 +141,17 @@ class Ascent:
             )
         self._parallelism = int(outcome.parallelism)
         if machines > 1:
-            self._message[-4:] = rows.adopt(np.array(outcome[:4]))
-            outcome = self._merge()
-        self.tether = self.tether._replace(strength=outcome.strength)
+            outcome = self._merge(outcome)
+            rows.backend.recentre(problem.view, self.iterate, self.point, tether, problem.threads)
+        self._epochs += outcome.epochs
         return outcome
 
-    def _merge(self) -> Outcome:
-        problem = self.problem
-        problem.cluster.add_up(self._message)
-        self.iterate /= problem.cluster.size
-        steps, active, gap, motion = self._message[-4:].tolist()
-        motion /= problem.cluster.size
-        strength = problem.rows.backend.recentre(
-            problem.view, self.iterate, self.point, self.tether, motion, problem.threads
+    def _merge(self, own: Outcome) -> Outcome:
+        cluster = self.problem.cluster
+        self._message[-3:] = self.problem.rows.adopt(
+            np.array([own.steps, own.active, own.gap_estimate])
         )
-        return Outcome(steps, active, gap, motion, strength, self._parallelism)
+        cluster.add_up(self._message)
+        self.iterate /= cluster.size
+        steps, active, gap_estimate = self._message[-3:].tolist()
+        return Outcome(steps, active, 1, gap_estimate, own.parallelism)

@@ -28,10 +28,12 @@ class Certificate(NamedTuple):
 class Certifier:
     """Leaves the rows' `scores` and the duals' `pulls` behind for the solver's next round."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
+    def __init__(self, problem: Problem, *, plain: bool = False) -> None:
+        """`plain`: take the duals as they are where they are feasible, as the paper does."""
+        self.problem, self.plain = problem, plain
         self.scores = problem.rows.zeros(problem.rows.n)
         self.pulls = problem.zero_pulls()
+        self.own_pull: Array = None  # of this rank's duals alone, among several ranks
 
     def certify(
         self, point: Array, duals: Array, *, derive_duals: bool = False, scored: bool = False
@@ -49,7 +51,9 @@ class Certifier:
             self.pulls,
             threads,
         )
-        cluster.add_up(self.pulls)
+        if cluster.size > 1:
+            self.own_pull = self.pulls.sum(0)
+            cluster.add_up(self.pulls)
 
         # An unpenalised bias asks that the duals sum to 0: shrink the heavier side.
         balanced = (1.0, 1.0)
@@ -62,7 +66,7 @@ class Certifier:
 
         # The conjugate of the penalty: paid in full under l2, or 0 once the pull is within l1.
         conjugates = {balanced: excess / (2 * l2)} if l2 > 0 else {}
-        if l1 > 0:
+        if l1 > 0 and not (self.plain and l2 > 0):
             within = JUST_UNDER_ONE * l1 / largest if largest > l1 else 1.0
             conjugates[balanced[0] * within, balanced[1] * within] = 0.0
         loss, *dual_losses = cluster.total(

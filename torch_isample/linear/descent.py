@@ -68,9 +68,7 @@ class Descent:
         plain_epochs = plan.max_epochs - math.ceil(plan.average * plan.max_epochs - 1e-9)
         order, sums = np.empty(n, np.int32), problem.zero_point()
         for epoch in range(1, plan.max_epochs + 1):
-            self.reporter.distribution(
-                self.index, lambda draws=draws: draws.probabilities, (epoch - 1) * n
-            )
+            self.reporter.distribution(self.index, draws.probabilities.view, (epoch - 1) * n)
             offset, slope, root = sizes = self._step_sizes(draws)
             _core.draw_epoch(draws.probabilities, draws.independent, order, self._seed, epoch)
             averaged = epoch > plain_epochs
@@ -130,7 +128,8 @@ class Descent:
             )
             if not self.plan.prox_l2 and not bounds.all():
                 raise ValueError(
-                    "with prox_l2=False, an empty row has a gradient that this bound misses; use 'gradient' or 'norm'"
+                    "with prox_l2=False, an empty row has a gradient that this bound misses; "
+                    "use bound='gradient' or 'norm'"
                 )
             return self._draws(self._shares * bounds, True)
         return self._draws(np.ones(len(self._shares)), sampling == "uniform")

@@ -1,5 +1,6 @@
 """SDCA's outer loop for one problem: rounds and gap checks, until the certificate holds."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,9 @@ from torch_isample.linear.problem import Problem
 from torch_isample.linear.records import Reporter, progress_towards
 from torch_isample.linear.schedules import AveragedSchedule, Checked, FixedSchedule
 from torch_isample.linear.tether import measure_scale
+
+# The gap does not fall steadily, so a long adaptive fit remembers its best check.
+KEEP_BEST_FROM = 8
 
 
 class Plan(NamedTuple):
@@ -40,7 +44,7 @@ def solve(
     reporter: Reporter,
     checkpoint: Checkpoint | None,
 ) -> Solution:
-    scale, certifier = measure_scale(problem), Certifier(problem)
+    scale, certifier = measure_scale(problem), Certifier(problem, plain=plan.draws != "active")
     ascent = Ascent(problem, scale, certifier, plan.step, seed, accelerate=plan.draws == "active")
     n = problem.cluster.total(problem.rows.n)[0]
     steps = 0
@@ -75,12 +79,23 @@ def solve(
 
     schedule = _schedule(ascent, plan, first, seed)
     tol, rounds = plan.tol, 0
+    best: Checked | None = None
+    keeps_best = plan.draws == "active"
     while True:
         checked = schedule.advance(tol, plan.max_epochs - steps / n)
         steps += max(int(checked.steps), 1)
         rounds += 1
         exhausted = max(steps / n, rounds) >= plan.max_epochs
         finished = exhausted or checked.certificate.gap <= tol
+        if (
+            keeps_best
+            and rounds >= KEEP_BEST_FROM
+            and not finished
+            and (best is None or _rank(checked) < _rank(best))
+        ):
+            best = checked._replace(point=checked.point * 1, duals=checked.duals * 1)
+        if exhausted and best is not None:
+            checked = min(checked, best, key=_rank)
         if checkpoint is not None:
             checkpoint.offer(checked.point, checked.duals, force=finished)
         if finished:
@@ -91,6 +106,11 @@ def solve(
         report(checked)
         if finished:
             return _solution(checked)
+
+
+def _rank(checked: Checked) -> tuple[bool, float]:
+    found = checked.certificate
+    return not math.isfinite(found.gap), found.primal - found.dual
 
 
 def _schedule(
@@ -108,7 +128,8 @@ def _as_delivered(problem: Problem, checked: Checked, plan: Plan) -> Checked:
         return checked
     point = problem.rows.adopt(as_tensor(checked.point).to(plan.dtype).double())
     return checked._replace(
-        point=point, certificate=Certifier(problem).certify(point, checked.duals)
+        point=point,
+        certificate=Certifier(problem, plain=plan.draws != "active").certify(point, checked.duals),
     )
 
 

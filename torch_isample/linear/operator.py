@@ -22,7 +22,7 @@ _library.define(
 
 
 def _run(*arguments: Any) -> torch.Tensor:
-    """Returns steps, active rows, gap estimate, motion, strength and the next parallelism."""
+    """Returns steps, active rows, epochs, an estimate of the gap and the next parallelism."""
     values, columns, offsets, norms, weights, targets, _, iterate = arguments[:8]
     matrix = _core.Matrix(export(values), export(columns), export(offsets), iterate.numel() - 1)
     problem = _core.Problem(
@@ -35,6 +35,6 @@ def _run(*arguments: Any) -> torch.Tensor:
 
 _library.impl("sdca_epochs", _run, "CPU")
 _library.impl("sdca_epochs", _run, "CUDA")
-_library.impl("sdca_epochs", lambda *_: torch.empty(6, dtype=torch.float64, device="meta"), "Meta")
+_library.impl("sdca_epochs", lambda *_: torch.empty(5, dtype=torch.float64, device="meta"), "Meta")
 
 sdca_epochs = torch.ops.torch_isample.sdca_epochs.default

@@ -52,7 +52,9 @@ def pose_problem(
     share = 1 / examples.total_weight
     view = _core.Problem(
         rows.view,
-        *map(export, (rows.squared_norms, targets, weights)),
+        export(rows.squared_norms),
+        export(targets),
+        export(weights),
         share,
         loss.name,
         loss.epsilon,

@@ -26,6 +26,7 @@ class FixedSchedule:
         self._next_draws = "uniform" if uniform_first_epoch else draws
 
     def advance(self, tol: float, epochs_left: float) -> Checked:
+        self.ascent.rebalance(growth=0.25)
         return self._checked(self.ascent.point, self.ascent.duals, *self._run_epoch())
 
     def _run_epoch(self, lasting_changes: Array = None) -> tuple[str, float]:
@@ -51,6 +52,7 @@ class AveragedSchedule(FixedSchedule):
 
     def advance(self, tol: float, epochs_left: float) -> Checked:
         ascent, problem = self.ascent, self.ascent.problem
+        ascent.rebalance(growth=0.25)
         tether, duals, iterate = ascent.tether, ascent.duals * 1, ascent.iterate * 1
         changes = problem.rows.zeros(problem.rows.n)
         method, steps = self._run_epoch(changes)

@@ -144,6 +144,10 @@ class SDCA(LinearModel):
                 "use of checkpoints": checkpoint is not None,
             }
         )
+        if objective.l2 == objective.l1 == 0:
+            raise ValueError(
+                "SDCA needs l2 or l1 above 0: without a penalty there is no certificate"
+            )
         examples = read_examples(
             X, y, sample_weight, self.class_weight, objective.loss, threads, cluster
         )
@@ -234,10 +238,6 @@ class SDCA(LinearModel):
 
     def _checked_settings(self) -> tuple[Objective, Plan, int]:
         objective = self._objective()
-        if objective.l2 == objective.l1 == 0:
-            raise ValueError(
-                "SDCA needs l2 or l1 above 0: without a penalty there is no certificate"
-            )
         if self.seed is not None:
             check_integer("seed", self.seed)
         step = check_choice("step", self.step, STEPS)

@@ -1,4 +1,4 @@
-"""Where the tether of csrc/tether.h starts, from the scale of the data."""
+"""The strength of the tether of csrc/tether.h: first from the data's scale, then from progress."""
 
 import math
 from typing import NamedTuple
@@ -6,14 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from torch_isample._arrays import as_numpy
+from torch_isample._backends import Array
 from torch_isample.linear.problem import Problem
 
-
-class Tether(NamedTuple):
-    strength: float
-    weakest: float
-    strongest: float
-    reach: float
+# Longer vectors are sampled, rather than copied.
+MOST_WATCHED = 1 << 20
 
 
 class Scale(NamedTuple):
@@ -21,7 +18,6 @@ class Scale(NamedTuple):
 
     squared_norm: float
     softness: float  # the change of a score that goes with a unit change of its dual
-    stiff_at: float  # the l2 below which a dual step is limited more by the row than by the loss
     best_constant: float  # a first guess at the bias
 
 
@@ -34,19 +30,64 @@ def measure_scale(problem: Problem) -> Scale:
     sample = np.sort(sample[sample > 0])
     median = max(problem.cluster.gather(float(sample[len(sample) // 2]) if len(sample) else 0.0))
     # A few enormous rows must not set the scale for all.
-    squared_norm = min(problem.mean(norms), 1e4 * median or math.inf) or 1.0
-    return Scale(squared_norm, softness, squared_norm / problem.examples.count / softness, constant)
+    return Scale(min(problem.mean(norms), 1e4 * median or math.inf) or 1.0, softness, constant)
 
 
-def first_tether(problem: Problem, scale: Scale, *, accelerate: bool) -> Tether:
-    l2, count = problem.objective.l2, problem.examples.count
-    # The second term lets the bias move freely where l2 dwarfs the rows.
-    reach = max(0.1 * scale.squared_norm, min(count, 100) * l2 * scale.softness)
-    if l2 > 0 and not accelerate:
-        return Tether(l2, l2, l2, reach)
-    stiff_at = scale.stiff_at * problem.cluster.size
-    weakest = max(l2, stiff_at * 1e-12)
-    return Tether(max(weakest, stiff_at / 1.5), weakest, max(weakest, 2 * stiff_at), reach)
+class Tether:
+    def __init__(self, problem: Problem, scale: Scale, *, accelerate: bool) -> None:
+        self._problem, l2, count = problem, problem.objective.l2, problem.examples.count
+        # The second term lets the bias move freely where l2 dwarfs the rows.
+        self.reach = max(0.1 * scale.squared_norm, min(count, 100) * l2 * scale.softness)
+        # Below this strength, a dual step is limited more by its row than by the loss.
+        stiff_at = problem.cluster.size * scale.squared_norm / count / scale.softness
+        self._weakest = max(l2, 1e-12 * stiff_at)
+        useful = 2 * stiff_at * (1 if problem.cluster.size == 1 else count)
+        self._strongest = max(l2, useful) if accelerate or l2 == 0 else l2
+        self.strength = min(max(self._weakest, stiff_at / 2), self._strongest)
+        self._own_pull: Array = 0.0
+        self._watched: tuple[Array, Array, float] = (0.0, 0.0, scale.best_constant)
+
+    def rebalance(self, duals: Array, iterate: Array, point: Array, own_pull: Array) -> None:
+        """Makes duals and weights cover like distances, each measured as the steps see it.
+
+        Steps that mostly cancel call for a stronger tether, and steps that all go one way are being
+        held back. This is the primal weight of PDLP (Applegate and others, 2021).
+        """
+        if self._strongest <= self._weakest:
+            return
+        by_duals, by_point = self.watch(duals, point, own_pull)
+        if not (0 < by_duals < math.inf and 0 < by_point < math.inf):
+            return
+        balanced = 0.7 * math.sqrt(by_duals) / math.sqrt(by_point)
+        wanted = math.sqrt(self.strength) * math.sqrt(balanced)
+        strength = min(max(wanted, self._weakest, self.strength / 4), self._strongest)
+        iterate -= point
+        iterate *= self.strength / strength
+        iterate += point
+        self.strength = strength
+
+    def watch(self, duals: Array, point: Array, own_pull: Array) -> tuple[float, float]:
+        """The squared distances that they have covered since the last call."""
+        problem, rows = self._problem, self._problem.rows
+        row_step, feature_step = 1 + rows.n // MOST_WATCHED, 1 + rows.d // MOST_WATCHED
+        pulls = duals[::row_step] * (
+            1.0 if problem.weights is None else problem.weights[::row_step]
+        )
+        weights, bias = point[:-1:feature_step] * 1, float(point[-1])
+        (old_pulls, old_weights, old_bias), self._watched = self._watched, (pulls, weights, bias)
+        squares, lengths = (pulls - old_pulls) ** 2, rows.squared_norms[::row_step]
+        squares *= lengths + self.reach if problem.objective.bias else lengths
+        by_duals = row_step * float(squares.sum()) / problem.examples.total_weight**2
+        if own_pull is not None:
+            # Between ranks, what must cancel is not single steps but whole shards' worth.
+            move, self._own_pull = (own_pull - self._own_pull) ** 2, own_pull
+            by_duals += 0.5 * float(
+                move[:-1].sum() + move[-1] * self.reach * problem.objective.bias
+            )
+            by_duals = problem.cluster.total(by_duals)[0] * problem.cluster.size
+        by_point = feature_step * float(((weights - old_weights) ** 2).sum())
+        by_point += (bias - old_bias) * (bias - old_bias) / self.reach
+        return by_duals, by_point
 
 
 def _centre_and_spread(problem: Problem) -> tuple[float, float]:
