@@ -1,0 +1,59 @@
+import numpy as np
+import pytest
+from reference import make_problem
+from sklearn.datasets import load_breast_cancer, load_diabetes
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import Lasso, Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.svm import LinearSVC
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from torch_isample.sklearn import SDCAClassifier, SDCARegressor
+
+
+@parametrize_with_checks([SDCAClassifier(), SDCAClassifier("logistic"), SDCARegressor()])
+def test_scikit_learns_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [
+        (
+            SDCAClassifier(l2=1 / (0.3 * 120), fit_intercept=False),
+            LinearSVC(C=0.3, fit_intercept=False, tol=1e-10),
+        ),
+        (SDCARegressor(l2=2 * 5 / 120), Ridge(alpha=5)),
+        (SDCARegressor(l2=0, l1=2 * 0.1), Lasso(alpha=0.1, tol=1e-12)),
+    ],
+)
+def test_the_documented_conversions(ours, theirs):
+    X, y = make_problem(ours.loss)
+    ours.set_params(tol=1e-12, random_state=0).fit(X, y)
+    np.testing.assert_allclose(ours.coef_, theirs.fit(X, y).coef_, atol=1e-5)
+    np.testing.assert_allclose(ours.predict(X), theirs.predict(X), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "load", "score"),
+    [(SDCAClassifier(), load_breast_cancer, 0.96), (SDCARegressor(), load_diabetes, 0.45)],
+)
+def test_in_a_pipeline_under_grid_search(estimator, load, score):
+    pipeline = make_pipeline(StandardScaler(), estimator)
+    name = f"{pipeline.steps[-1][0]}__l2"
+    search = GridSearchCV(pipeline, {name: [1e4, 0.01]}).fit(*load(return_X_y=True))
+    assert search.best_params_ == {name: 0.01}
+    assert search.best_score_ > score
+
+
+def test_warm_starts_follow_new_settings_and_warnings_are_scikit_learns():
+    X, y = make_problem()
+    estimator = SDCAClassifier("hinge", l2=0.1, max_epochs=1, warm_start=True, random_state=0)
+    with pytest.warns(ConvergenceWarning):
+        estimator.fit(X, y)
+    model = estimator.set_params(l2=0.2, max_epochs=1000).fit(X, y).model_
+    assert (model.l2, model.history[0].method, model.converged) == (0.2, "start", True)
+    with pytest.raises(ValueError, match="choose from 'squared', 'huber'"):
+        SDCARegressor("hinge").fit(X, y)
