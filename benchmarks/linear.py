@@ -33,7 +33,7 @@ def error_of(case: Case, best: float, weights) -> float:
 
 
 def trial(peer, case: Case, best: float, effort: int, limit: float) -> tuple[float, float] | None:
-    """CPU seconds and error, or None past the limit. In a child, as native code cannot be stopped."""
+    """CPU seconds and error, or None past the limit. In a child, which can be stopped."""
     reader, writer = multiprocessing.Pipe()
 
     def run():
@@ -71,7 +71,7 @@ def loosest(attempt, target: float, low: int) -> tuple[int, float | None]:
 
 
 def search_settings(case: Case) -> dict:
-    X, y = load(case.data)
+    X = load(case.data)[0]
     best = optimum(case)
     found = {str(target): {} for target in TARGETS}
     for name, peer in peers_for(case, X.shape[1]).items():

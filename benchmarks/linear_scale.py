@@ -160,9 +160,7 @@ def main() -> None:
     if options.part == "growth":
         return growth(options.share, not options.unscaled)
     X, y = load(options.share, not options.unscaled)
-    print(
-        f"Generated data: {X.shape[0]} rows, {X.shape[1]} features, {X.nnz / len(y):.1f} non-zeros a row"
-    )
+    print(f"Generated data: {X.shape[0]} by {X.shape[1]}, {X.nnz / len(y):.1f} non-zeros a row")
     (against_liblinear if options.part == "liblinear" else threads_and_memory)(X, y)
 
 
