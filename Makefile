@@ -1,24 +1,31 @@
 PYTHON ?= python3
-# The release we develop on. `make test TORCH=torch==2.14.1` on a fresh clone tries another.
+# The release we develop on. `make test VENV=other TORCH=torch==2.14.1` tries another.
 TORCH ?= torch==2.13.0
 VENV ?= .venv
 BIN := $(VENV)/bin
 CSRC := $(shell find csrc -type f)
+COMPILE := $(BIN)/python setup.py --quiet build_ext --inplace --build-temp build/objects
 
-.PHONY: build test lint clean
+.PHONY: build demo test lint sanitize bench clean
 
 build: $(VENV)/.built
 
+# pip's own build of the core would be thrown away, so it is made quick, and then redone properly.
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet '$(TORCH)' 'setuptools>=77' 'nanobind>=3.1,<4'
-	ISAMPLE_WERROR=1 $(BIN)/python setup.py --quiet build_ext --inplace
-	$(BIN)/pip install --quiet --no-build-isolation --editable '.[dev]'
+	$(BIN)/pip install --quiet '$(TORCH)'
+	ISAMPLE_CUDA=0 CXXFLAGS='-O0 -DNDEBUG' $(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@
 
 $(VENV)/.built: $(VENV)/.installed setup.py $(CSRC)
-	ISAMPLE_WERROR=1 $(BIN)/python setup.py --quiet build_ext --inplace
+	$(COMPILE) && touch $@
+
+$(VENV)/.peers: $(VENV)/.installed
+	$(BIN)/pip install --quiet $$($(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["bench"])')
 	touch $@
+
+demo: build
+	$(BIN)/python examples/quickstart.py $(if $(DATA),"$(DATA)")
 
 test: build
 	$(BIN)/python -m pytest
@@ -27,7 +34,14 @@ lint: build
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/clang-format --dry-run --Werror $(CSRC)
+	$(BIN)/clang-format --dry-run --Werror $(CSRC) tests/cuda/shim/*
+
+sanitize: build
+	scripts/sanitize $(BIN)/python address
+	scripts/sanitize $(BIN)/python thread
+
+bench: build $(VENV)/.peers
+	$(BIN)/python benchmarks/linear.py $(ARGS)
 
 clean:
 	rm -rf $(VENV) build *.egg-info torch_isample/*.so

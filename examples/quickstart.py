@@ -62,10 +62,8 @@ def objective(model, X, y):
 
 
 def train_by_sgd(X, y, importance, monitor):
-    if importance:
-        sampler = ti.AdaptiveSampler(len(y))
-    else:
-        sampler = ti.ImportanceSampler(np.ones(len(y)))
+    n = len(y)
+    sampler = ti.AdaptiveSampler(n) if importance else ti.ImportanceSampler(np.ones(n))
     batch = max(16, len(y) // STEPS_PER_EPOCH)
     loader = DataLoader(ti.WithDraws(Rows(X, y), sampler), batch, sampler=sampler)
     model = nn.Linear(X.shape[1], 1)

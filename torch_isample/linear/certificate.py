@@ -60,9 +60,8 @@ class Certifier:
         if bias:
             up, down = float(self.pulls[0, -1]), -float(self.pulls[1, -1])
             balanced = (down / up, 1.0) if up > down else (1.0, up / down if down > 0 else 1.0)
-        squares, magnitudes, zeros, excess, largest = backend.feature_sums(
-            problem.view, point, self.pulls, balanced, threads
-        )
+        sums = backend.feature_sums(problem.view, point, self.pulls, balanced, threads)
+        squares, magnitudes, zeros, excess, largest = cluster.agreed(*sums)
 
         # The conjugate of the penalty: paid in full under l2, or 0 once the pull is within l1.
         conjugates = {balanced: excess / (2 * l2)} if l2 > 0 else {}

@@ -16,7 +16,6 @@ class Cluster:
     def __init__(self, group: Any = None) -> None:
         self.group = group
         self.rank, self.size = 0, 1
-        self.bytes_sent = 0
         if group is not None:
             if not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
                 raise TypeError(
@@ -30,7 +29,6 @@ class Cluster:
         """Replaces `array` with its sum over all ranks."""
         if self.size > 1:
             dist.all_reduce(as_tensor(array), group=self.group)
-            self.bytes_sent += array.nbytes
 
     def total(self, *numbers: float) -> list[float]:
         if self.size == 1:
@@ -38,6 +36,16 @@ class Cluster:
         summed = torch.tensor(np.array(numbers, np.float64), device=self._device)
         self.add_up(summed)
         return summed.tolist()
+
+    def agreed(self, *numbers: float) -> list[float]:
+        """Rank 0's numbers. Other processors round differently, and ranks must decide alike."""
+        return self.total(*(numbers if self.rank == 0 else [0.0] * len(numbers)))
+
+    def share_first(self, array: Array) -> None:
+        """Replaces `array` with rank 0's."""
+        if self.rank > 0:
+            array[:] = 0
+        self.add_up(array)
 
     def gather(self, item: T) -> list[T]:
         if self.size == 1:

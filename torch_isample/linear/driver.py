@@ -10,6 +10,7 @@ from torch_isample.linear.adaptive import AdaptiveSchedule
 from torch_isample.linear.ascent import Ascent
 from torch_isample.linear.certificate import Certificate, Certifier, feasible_duals
 from torch_isample.linear.checkpoint import Checkpoint
+from torch_isample.linear.plan import Plan
 from torch_isample.linear.problem import Problem
 from torch_isample.linear.records import Reporter, progress_towards
 from torch_isample.linear.schedules import AveragedSchedule, Checked, FixedSchedule
@@ -17,16 +18,6 @@ from torch_isample.linear.tether import measure_scale
 
 # The gap does not fall steadily, so a long adaptive fit remembers its best check.
 KEEP_BEST_FROM = 8
-
-
-class Plan(NamedTuple):
-    draws: str
-    step: str
-    uniform_first_epoch: bool
-    average: bool
-    tol: float
-    max_epochs: int
-    dtype: torch.dtype
 
 
 class Solution(NamedTuple):
@@ -44,8 +35,8 @@ def solve(
     reporter: Reporter,
     checkpoint: Checkpoint | None,
 ) -> Solution:
-    scale, certifier = measure_scale(problem), Certifier(problem, plain=plan.draws != "active")
-    ascent = Ascent(problem, scale, certifier, plan.step, seed, accelerate=plan.draws == "active")
+    scale, certifier = measure_scale(problem), Certifier(problem, plain=not plan.adaptive)
+    ascent = Ascent(problem, scale, certifier, plan.step, seed, accelerate=plan.adaptive)
     n = problem.cluster.total(problem.rows.n)[0]
     steps = 0
 
@@ -69,30 +60,23 @@ def solve(
     if start is not None:
         first = ascent.start_from(*start)
         checked = Checked(ascent.point, ascent.duals, first, "start")
-        if (
-            first.gap <= plan.tol
-            and (final := _as_delivered(problem, checked, plan)).certificate.gap <= plan.tol
-        ):
-            report(final)
-            return _solution(final)
+        if first.gap <= plan.tol:
+            checked = _as_delivered(problem, checked, plan)
         report(checked)
+        if checked.certificate.gap <= plan.tol:
+            return _solution(problem, checked)
 
     schedule = _schedule(ascent, plan, first, seed)
     tol, rounds = plan.tol, 0
     best: Checked | None = None
-    keeps_best = plan.draws == "active"
     while True:
         checked = schedule.advance(tol, plan.max_epochs - steps / n)
         steps += max(int(checked.steps), 1)
         rounds += 1
         exhausted = max(steps / n, rounds) >= plan.max_epochs
         finished = exhausted or checked.certificate.gap <= tol
-        if (
-            keeps_best
-            and rounds >= KEEP_BEST_FROM
-            and not finished
-            and (best is None or _rank(checked) < _rank(best))
-        ):
+        watchful = plan.adaptive and rounds >= KEEP_BEST_FROM and not finished
+        if watchful and (best is None or _rank(checked) < _rank(best)):
             best = checked._replace(point=checked.point * 1, duals=checked.duals * 1)
         if exhausted and best is not None:
             checked = min(checked, best, key=_rank)
@@ -105,7 +89,7 @@ def solve(
             finished = exhausted or checked.certificate.gap <= plan.tol or tol < plan.tol / 100
         report(checked)
         if finished:
-            return _solution(checked)
+            return _solution(problem, checked)
 
 
 def _rank(checked: Checked) -> tuple[bool, float]:
@@ -116,7 +100,7 @@ def _rank(checked: Checked) -> tuple[bool, float]:
 def _schedule(
     ascent: Ascent, plan: Plan, first: Certificate | None, seed: int
 ) -> FixedSchedule | AdaptiveSchedule:
-    if plan.draws == "active":
+    if plan.adaptive:
         return AdaptiveSchedule(ascent, first, seed, may_use_newton=plan.step == "exact")
     kind = AveragedSchedule if plan.average else FixedSchedule
     return kind(ascent, plan.draws, plan.uniform_first_epoch)
@@ -124,15 +108,16 @@ def _schedule(
 
 def _as_delivered(problem: Problem, checked: Checked, plan: Plan) -> Checked:
     """The certificate must be for the weights as the user gets them."""
-    if plan.dtype == torch.float64:
+    if problem.examples.dtype == torch.float64:
         return checked
-    point = problem.rows.adopt(as_tensor(checked.point).to(plan.dtype).double())
+    point = problem.rows.adopt(as_tensor(checked.point).to(problem.examples.dtype).double())
     return checked._replace(
         point=point,
-        certificate=Certifier(problem, plain=plan.draws != "active").certify(point, checked.duals),
+        certificate=Certifier(problem, plain=not plan.adaptive).certify(point, checked.duals),
     )
 
 
-def _solution(checked: Checked) -> Solution:
+def _solution(problem: Problem, checked: Checked) -> Solution:
+    problem.cluster.share_first(checked.point)
     duals = feasible_duals(checked.duals, checked.certificate)
     return Solution(checked.point, duals, checked.certificate.gap)

@@ -24,6 +24,7 @@ class Examples:
     weights: np.ndarray | None  # None if all are 1
     total_weight: float  # over all ranks
     count: int  # of the rows with some weight, over all ranks
+    dtype: torch.dtype  # for the model
 
     @property
     def n_problems(self) -> int:
@@ -77,7 +78,9 @@ def read_examples(
     total, count = cluster.total(*own)
     if count == 0:
         raise ValueError("there is nothing to fit: no row has a weight above zero")
-    return Examples(rows, labels, classes, weights, float(total), int(count))
+    wide = any(cluster.gather(rows.n > 0 and rows.dtype == torch.float64))
+    dtype = torch.float64 if wide else torch.float32
+    return Examples(rows, labels, classes, weights, float(total), int(count), dtype)
 
 
 def _check_devices(device: torch.device, **others: Any) -> None:

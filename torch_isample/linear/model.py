@@ -39,12 +39,9 @@ class LinearModel(nn.Module):
     def forward(self, X: Any) -> torch.Tensor:
         """Scores, with one column, or one per class if there are more than two."""
         weight = self._fitted_weight()
-        if isinstance(X, torch.Tensor) and X.device != weight.device:
-            raise ValueError(
-                f"X is on {X.device} but the model is on {weight.device}; move one of them"
-            )
         if not (isinstance(X, torch.Tensor) and X.layout == torch.strided):
             return self._score(as_rows(X, allow_empty=True))
+        self._check_device(X.device)
         self._check_width(X.shape[-1] if X.ndim else 0)
         dtype = torch.promote_types(X.dtype, weight.dtype)
         bias = None if self.bias is None else self.bias.to(dtype)
@@ -187,6 +184,12 @@ class LinearModel(nn.Module):
             )
         return self.weight
 
+    def _check_device(self, device: torch.device) -> None:
+        if device != self.weight.device:
+            raise ValueError(
+                f"X is on {device} but the model is on {self.weight.device}; move one of them"
+            )
+
     def _check_width(self, width: int) -> None:
         if width != self.weight.shape[1]:
             raise ValueError(f"X has {width} features, but the model has {self.weight.shape[1]}")
@@ -197,10 +200,7 @@ class LinearModel(nn.Module):
 
     def _score(self, rows: Rows) -> torch.Tensor:
         self._check_width(rows.d)
-        if rows.device != self.weight.device:
-            raise ValueError(
-                f"X is on {rows.device} but the model is on {self.weight.device}; move one of them"
-            )
+        self._check_device(rows.device)
         values = as_tensor(rows.values)
         if rows.offsets is None:
             return LinearModel.forward(self, values)

@@ -1,7 +1,6 @@
 """The SDCA module."""
 
 import copy
-import math
 import os
 import warnings
 from collections.abc import Iterable, Mapping
@@ -11,18 +10,17 @@ import numpy as np
 import torch
 
 from torch_isample._backends import Array
-from torch_isample._checks import check_choice, check_integer, check_number
-from torch_isample._losses import Loss
+from torch_isample._checks import check_integer, check_number
 from torch_isample._rows import as_rows
-from torch_isample.linear.ascent import STEPS
 from torch_isample.linear.checkpoint import Checkpoint
 from torch_isample.linear.cluster import Cluster
-from torch_isample.linear.driver import Plan, Solution, solve
+from torch_isample.linear.driver import Solution, solve
 from torch_isample.linear.examples import Examples, read_examples
 from torch_isample.linear.model import LinearModel, stack
+from torch_isample.linear.plan import Plan, make_plan
 from torch_isample.linear.problem import Objective, pose_problem
 from torch_isample.linear.records import Reporter
-from torch_isample.linear.running import SAMPLINGS, resolve_seed, resolve_threads, run_problems
+from torch_isample.linear.running import resolve_seed, resolve_threads, run_problems
 
 
 class ConvergenceWarning(UserWarning):
@@ -152,11 +150,6 @@ class SDCA(LinearModel):
             X, y, sample_weight, self.class_weight, objective.loss, threads, cluster
         )
         rows = examples.rows
-        if (
-            torch.float32 in (dtypes := cluster.gather(rows.dtype if rows.n else None))
-            and torch.float64 not in dtypes
-        ):
-            plan = plan._replace(dtype=torch.float32)
         starts = self._warm_starts(examples, cluster)
         seed = resolve_seed(self.seed)
         reporter = cluster.together(
@@ -184,7 +177,7 @@ class SDCA(LinearModel):
         gap = max(solution.gap for solution in solutions)
         self._commit_fit(
             [solution.point for solution in solutions],
-            plan.dtype,
+            examples.dtype,
             dual=stack([solution.duals for solution in solutions]),
             gap=gap,
             converged=gap <= plan.tol,
@@ -192,7 +185,7 @@ class SDCA(LinearModel):
             history=reporter.history,
         )
         if not self.converged:
-            self._warn_of_shortfall(_shortfall(gap, plan))
+            self._warn_of_shortfall(_shortfall(gap, plan, examples.dtype))
         return self
 
     def path(
@@ -240,32 +233,7 @@ class SDCA(LinearModel):
         objective = self._objective()
         if self.seed is not None:
             check_integer("seed", self.seed)
-        step = check_choice("step", self.step, STEPS)
-        _check_suits(objective.loss, f"step={step!r}", {"fixed": "smooth"}.get(step, step))
-        plan = Plan(
-            self._draws(objective.loss),
-            step,
-            bool(self.uniform_first_epoch),
-            bool(self.average),
-            check_number("tol", self.tol),
-            check_integer("max_epochs", self.max_epochs, 1),
-            torch.float64,
-        )
-        return objective, plan, resolve_threads(self.threads)
-
-    def _draws(self, loss: Loss) -> str:
-        sampling = check_choice("sampling", self.sampling, SAMPLINGS)
-        if sampling == "adaptive" and self.average:
-            raise ValueError("average=True needs sampling='importance', 'shuffle' or 'uniform'")
-        if sampling != "importance":
-            if self.distribution is not None or self.uniform_first_epoch:
-                raise ValueError("distribution and uniform_first_epoch need sampling='importance'")
-            return "active" if sampling == "adaptive" else sampling
-        if self.distribution is None:
-            return "smooth" if loss.gamma > 0 else "lipschitz"
-        distribution = check_choice("distribution", self.distribution, ("smooth", "lipschitz"))
-        _check_suits(loss, f"distribution={distribution!r}", distribution)
-        return distribution
+        return objective, make_plan(self, objective.loss), resolve_threads(self.threads)
 
     def _warm_starts(
         self, examples: Examples, cluster: Cluster
@@ -305,19 +273,10 @@ class SDCA(LinearModel):
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
 
-def _shortfall(gap: float, plan: Plan) -> str:
+def _shortfall(gap: float, plan: Plan, dtype: torch.dtype) -> str:
     remedy = "raise max_epochs, tol or l2, or put the features on one scale"
-    if plan.draws != "active":
+    if not plan.adaptive:
         remedy = "use sampling='adaptive', " + remedy
-    if plan.dtype == torch.float32 and plan.tol < 1e-6:
+    if dtype == torch.float32 and plan.tol < 1e-6:
         remedy = "pass X as float64, " + remedy
     return f"SDCA stopped at a gap of {gap:.3g}, above tol={plan.tol:g}; {remedy}"
-
-
-def _check_suits(loss: Loss, option: str, needs: str) -> None:
-    if needs == "smooth" and loss.gamma == 0:
-        raise ValueError(f"{option} needs a smooth loss, and {loss.name} has a kink")
-    if needs == "lipschitz" and math.isinf(loss.lipschitz):
-        raise ValueError(
-            f"{option} needs a Lipschitz loss, and {loss.name} has no bound on its slope"
-        )

@@ -111,7 +111,7 @@ class LinearSGD(LinearModel):
         points, gaps = zip(*results, strict=True)
         self._commit_fit(
             list(points),
-            examples.rows.dtype,
+            examples.dtype,
             gap=max(gaps),
             classes=examples.classes,
             history=reporter.history,

@@ -1,0 +1,86 @@
+"""The manual and the examples work as written."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from markdown_blocks import run_page
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import torch_isample as ti
+import torch_isample.sklearn
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+
+
+def python(*arguments, cwd):
+    environment = os.environ | {"PYTHONPATH": str(ROOT), "GLOO_SOCKET_IFNAME": "lo"}
+    run = subprocess.run(
+        [sys.executable, *arguments],
+        cwd=cwd,
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert run.returncode == 0, run.stderr[-3000:]
+    return run
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_blocks_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_page(page) == page.read_text().count("```python")
+    for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text()):
+        assert (page.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("module", [ti, ti.sklearn])
+def test_every_public_name_has_an_example(module):
+    assert [name for name in module.__all__ if ">>>" not in getattr(module, name).__doc__] == []
+
+
+def test_importing_is_silent_and_loads_nothing_heavy(tmp_path):
+    heavy = "{'tensorboard', 'scipy', 'sklearn', 'torch._dynamo'}"
+    run = python(
+        "-c", f"import sys, torch_isample; assert not {heavy} & set(sys.modules)", cwd=tmp_path
+    )
+    assert run.stdout + run.stderr == ""
+
+
+@pytest.mark.parametrize("own_file", [False, True])
+def test_quickstart(own_file, tmp_path):
+    (tmp_path / "data").write_text("1 1:1 3:2\n2 2:1\n1 1:0.5\n2 2:3 3:1\n" * 5 + "1\n2 1:1\n")
+    output = python(ROOT / "examples/quickstart.py", *["data"] * own_file, cwd=tmp_path).stdout
+    errors = dict(re.findall(r"^(\w+-\w+) .* (\S+)$", output, re.MULTILINE))
+    assert len(errors) == 4
+    assert float(errors["SDCA-importance"]) < 2e-6
+    assert float(errors["ProxSGD-importance"]) < 0.5
+    logs = tmp_path / output.split("--logdir ")[1].strip()
+    for run in errors:
+        assert EventAccumulator(str(logs / run)).Reload().Scalars("objective/primal")
+
+
+def test_linear_probe(tmp_path):
+    assert float(python(ROOT / "examples/linear_probe.py", cwd=tmp_path).stdout.split()[-1]) > 0.95
+
+
+def test_sharded_sdca(tmp_path):
+    launch = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--rdzv-backend=c10d",
+        "--rdzv-endpoint=127.0.0.1:0",
+        "--local-addr=127.0.0.1",
+    ]
+    output = python(
+        *launch, ROOT / "examples/ddp_sdca.py", "--checkpoint", "saved", cwd=tmp_path
+    ).stdout
+    gaps = re.findall(r"global gap (\S+),", output)
+    assert gaps[0] == gaps[1]
+    assert float(gaps[0]) <= 1e-4
