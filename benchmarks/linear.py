@@ -1,7 +1,7 @@
 """SDCA against the fastest peer of each case: wall time to a relative error of 1e-4 and of 1e-6.
 
 The first run searches for each peer's loosest setting that reaches the target, which takes about
-half an hour, and keeps what it finds in build/benchmarks/. Delete that folder to search again.
+an hour, and keeps what it finds in build/benchmarks/. Delete that folder to search again.
 """
 
 import argparse
@@ -104,9 +104,9 @@ def settings_for(case: Case) -> dict:
     return json.loads(file.read_text())
 
 
-def race(case: Case, settings: dict, target: float, device: str, only: str) -> dict:
+def race(case: Case, settings: dict, target: float, device: str) -> dict:
     X, y = load(case.data)
-    found = {name: entry for name, entry in settings[str(target)].items() if only in name}
+    found = settings[str(target)]
     cutoff = HOPELESS * min(seconds for _, seconds in found.values())
     peers = peers_for(case, X.shape[1])
     contestants = {"SDCA": partial(fit_ours, case, *on_device(X, y, device), target)}
@@ -186,7 +186,6 @@ def main() -> None:
     parser.add_argument(
         "--cases", nargs="+", default=[""], help="those whose names hold any of these"
     )
-    parser.add_argument("--peer", default="", help="only peers whose names hold this")
     parser.add_argument("--device", default="cpu", help="where SDCA's data lies: cpu or cuda")
     parser.add_argument("--plot", type=Path, help="a PNG file to draw the ratios in")
     parser.add_argument("--search-only", action="store_true", help="find settings and time nothing")
@@ -202,10 +201,7 @@ def main() -> None:
     settings = {case: settings_for(case) for case in cases}
     if not options.search_only:
         results = {
-            case.name: [
-                race(case, settings[case], target, options.device, options.peer)
-                for target in TARGETS
-            ]
+            case.name: [race(case, settings[case], target, options.device) for target in TARGETS]
             for case in cases
         }
         report(results, options.plot)

@@ -75,49 +75,70 @@ def extra_memory(action) -> int:
     return read("VmHWM") - before
 
 
-def against_liblinear(X, y) -> None:
+def reach_with_liblinear(problem, X, y, best: float, solver: int, tolerance: float):
+    """Halves `tolerance` until the error is within TOL. Returns it, the seconds and the error."""
     from liblinear import liblinearutil
 
-    best = fit(X, y, 2, tol=TOL / 100).history[-1].dual
-    liblinearutil.problem(y[:9], X[:9])
-    ours, model = timed(partial(fit, X, y))
-    error = objective(X, y, model.weight.detach().numpy()[0]) / best - 1
-    rows = [["SDCA", f"tol={TOL}", f"{ours:.1f}", "", f"{error:.1e}", ""]]
-    conversion, problem = timed(partial(liblinearutil.problem, y, X))
-    for name, solver, first in (("LIBLINEAR dual", 1, 8.0), ("LIBLINEAR Newton", 2, 0.1)):
-        for tolerance in first / 2 ** np.arange(12):
-            options = f"-q -s {solver} -c {1 / (L2 * ROWS)} -e {tolerance}"
-            seconds, peer = timed(partial(liblinearutil.train, problem, options))
-            weights = np.ctypeslib.as_array(peer.w, (X.shape[1],)) * peer.get_labels()[0]
-            if (error := objective(X, y, weights) / best - 1) <= TOL:
-                break
-        total = conversion + seconds
-        rows.append(
-            [
-                name,
-                f"-e {tolerance:g}",
-                f"{total:.1f}",
-                f"{conversion:.1f}",
-                f"{error:.1e}",
-                f"{total / ours:.1f}",
-            ]
-        )
-    print_table(["solver", "setting", "seconds", "of which copying", "error", "ratio"], rows)
+    while True:
+        options = f"-q -s {solver} -c {1 / (L2 * ROWS)} -e {tolerance}"
+        seconds, peer = timed(partial(liblinearutil.train, problem, options))
+        weights = np.ctypeslib.as_array(peer.w, (X.shape[1],)) * peer.get_labels()[0]
+        if (error := objective(X, y, weights) / best - 1) <= TOL:
+            return tolerance, seconds, error
+        tolerance /= 2
 
 
-def threads_and_memory(X, y) -> None:
+def against_liblinear(share: float, scaled: bool) -> None:
+    """Its faster solver and loosest tolerance are found at a tenth of the size."""
+    from liblinear import liblinearutil
+
+    solvers, rows = {"dual": (1, 8.0), "Newton": (2, 0.1)}, []
+    for part in (0.1, 1):
+        X, y = load(share * part, scaled)
+        best = fit(X, y, 2, tol=TOL / 30).history[-1].dual
+        ours, model = timed(partial(fit, X, y))
+        error = objective(X, y, model.weight.detach().numpy()[0]) / best - 1
+        rows.append([len(y), "SDCA", f"{ours:.1f}", "", f"{error:.1e}", ""])
+        liblinearutil.problem(y[:9], X[:9])
+        copying, problem = timed(partial(liblinearutil.problem, y, X))
+        found = {
+            name: reach_with_liblinear(problem, X, y, best, *each) for name, each in solvers.items()
+        }
+        for name, (tolerance, seconds, error) in found.items():
+            total, label = copying + seconds, f"LIBLINEAR {name}, -e {tolerance:g}"
+            rows.append(
+                [
+                    len(y),
+                    label,
+                    f"{total:.1f}",
+                    f"{copying:.1f}",
+                    f"{error:.1e}",
+                    f"{total / ours:.1f}",
+                ]
+            )
+        faster = min(found, key=lambda name: found[name][1])
+        solvers = {faster: (solvers[faster][0], found[faster][0])}
+    print_table(["rows", "solver", "seconds", "of which copying", "error", "ratio"], rows)
+
+
+def threads_and_memory(share: float, scaled: bool) -> None:
+    X, y = load(share, scaled)
     counts = sorted({1, 2, torch.get_num_threads()})
-    times = median_seconds({count: partial(fit, X, y, count) for count in counts})
+    peaks = dict.fromkeys(counts, 0)
+
+    def run(count):
+        peaks[count] = max(peaks[count], extra_memory(partial(fit, X, y, count)))
+
+    times = median_seconds({count: partial(run, count) for count in counts})
     rows = []
-    for count in counts:
+    for count, seconds in times.items():
         allowed = 64 * X.shape[0] + 24 * X.shape[1] * count
-        used = extra_memory(partial(fit, X, y, count))
         rows.append(
             [
                 count,
-                f"{times[count]:.2f}",
-                f"{times[1] / times[count]:.2f}",
-                used >> 20,
+                f"{seconds:.1f}",
+                f"{times[1] / seconds:.2f}",
+                peaks[count] >> 20,
                 allowed >> 20,
             ]
         )
@@ -137,7 +158,7 @@ def growth(share: float, scaled: bool) -> None:
     rows = []
     for part in (0.1, 0.3, 1):
         X, y = load(share * part, scaled)
-        history = min((fit(X, y).history[-1] for _ in range(2)), key=lambda last: last.seconds)
+        history = fit(X, y).history[-1]
         per_pass = history.seconds / history.epoch
         rows.append(
             [len(y), f"{history.epoch:.1f}", f"{per_pass:.2f}", f"{1e9 * per_pass / X.nnz:.1f}"]
@@ -147,7 +168,8 @@ def growth(share: float, scaled: bool) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("part", choices=["liblinear", "threads", "growth"])
+    parts = {"liblinear": against_liblinear, "threads": threads_and_memory, "growth": growth}
+    parser.add_argument("part", choices=parts)
     parser.add_argument(
         "--share", type=float, default=1.0, help="of the full size; l2·n stays the same"
     )
@@ -157,11 +179,8 @@ def main() -> None:
         help="do not divide by the largest row norm, as the paper does",
     )
     options = parser.parse_args()
-    if options.part == "growth":
-        return growth(options.share, not options.unscaled)
-    X, y = load(options.share, not options.unscaled)
-    print(f"Generated data: {X.shape[0]} by {X.shape[1]}, {X.nnz / len(y):.1f} non-zeros a row")
-    (against_liblinear if options.part == "liblinear" else threads_and_memory)(X, y)
+    print("The data is generated.")
+    parts[options.part](options.share, not options.unscaled)
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ struct DenseRow {
   static constexpr bool kDense = true;
   const Value* values;
   int64_t size;
+  const Value* upcoming = nullptr;  // a row that the CPU should fetch while it reads this one
   ISAMPLE_SHARED int64_t column(int64_t k) const { return k; }
 };
 

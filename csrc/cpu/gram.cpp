@@ -53,7 +53,7 @@ void add_as_panels(Rows matrix, int64_t d, const std::vector<WeightedRow>& rows,
     const int64_t depth = std::min(kPanelDepth, count - first);
     std::fill_n(panel.data(), depth * pitch, 0);
     for (int64_t r = 0; r < depth; ++r) {
-      prefetch(matrix[rows[std::min(first + r + 4, count - 1)].row], 16);
+      prefetch(matrix[rows[std::min(first + r + 4, count - 1)].row]);
       const auto row = matrix[rows[first + r].row];
       const Value root = std::sqrt(rows[first + r].weight);
       for (int64_t k = 0; k < row.size; ++k)

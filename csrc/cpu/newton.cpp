@@ -186,7 +186,7 @@ void Newton::multiply(const Vector& in, Vector& out, Team& team) {
           total += with_rows(matrix, [&](auto rows) {
             double factors = 0;
             for (int64_t r = block.begin; r < block.end; ++r) {
-              prefetch(rows[curved_[std::min(r + 4, span.end - 1)]], 16);
+              prefetch(rows[curved_[std::min(r + 4, span.end - 1)]]);
               const auto row = rows[curved_[r]];
               const double factor = curvatures_[curved_[r]] * (dot(row, in.data()) + in[d_]);
               add_scaled(row, factor, part);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <utility>
 
 #include "cpu/isa.h"
 #include "cpu/team.h"
@@ -10,14 +11,23 @@
 
 namespace isample {
 
-// The sum of term(k) over [0, size), in lanes that fill the vector registers.
-template <class Term>
-double lane_sum(int64_t size, const Term& term) {
+inline void prefetch_line(const void* address) {
+  __builtin_prefetch(address);
+  // GCC deletes calls to a function that does nothing but prefetch.
+  asm volatile("");
+}
+
+// The sum of term(k) over [0, size), in lanes that fill the vector registers. `upcoming` is an
+// array as long, fetched along the way: a burst of prefetches would mostly be dropped.
+template <class Term, class Value = char>
+double lane_sum(int64_t size, const Term& term, const Value* upcoming = nullptr) {
   double total = 0;
   int64_t k = 0;
   if (size >= 64) {
     double lanes[32] = {};
     for (; k + 32 <= size; k += 32) {
+      for (int64_t line = 0; upcoming && line < 32; line += 64 / sizeof(Value))
+        prefetch_line(upcoming + k + line);
 #pragma omp simd
       for (int lane = 0; lane < 32; ++lane) lanes[lane] += term(k + lane);
     }
@@ -51,7 +61,7 @@ double weighted_sum(const Row& row, const Factor& factor, double threshold = 0) 
     return row.values[k] * (shrunk ? shrink(factor(k), threshold) : factor(k));
   };
   if constexpr (Row::kDense) {
-    return lane_sum(row.size, term);
+    return lane_sum(row.size, term, row.upcoming);
   } else {
     Quad sum = {};
     if (__builtin_expect(row.followed, true)) {
@@ -100,21 +110,18 @@ void add_scaled(const Row& row, double factor, double* __restrict out) {
   for (int64_t k = 0; k < row.size; ++k) out[row.column(k)] += factor * row.values[k];
 }
 
-inline void prefetch_line(const void* address) {
-  __builtin_prefetch(address);
-  // GCC deletes calls to a function that does nothing but prefetch.
-  asm volatile("");
-}
-
-inline void prefetch_bytes(const void* start, int64_t bytes) {
-  const char* first = static_cast<const char*>(start);
-  for (int64_t offset = 0; offset < bytes; offset += 64) prefetch_line(first + offset);
-}
-
+// The first 24 entries without a loop, which is most of most sparse rows, and more up to `entries`.
 template <class Row>
-void prefetch(const Row& row, int64_t entries) {
-  prefetch_bytes(row.values, entries * sizeof *row.values);
-  if constexpr (!Row::kDense) prefetch_bytes(row.columns, entries * sizeof *row.columns);
+void prefetch(const Row& row, int64_t entries = 0) {
+  const auto lines_of = [entries](const auto* start) {
+    constexpr int64_t kPerLine = 64 / sizeof *start,
+                      kAlways = (24 + kPerLine - 1) / kPerLine * kPerLine;
+    for (int64_t k = 0; k < kAlways; k += kPerLine) prefetch_line(start + k);
+    if (entries <= kAlways) return;
+    for (int64_t k = kAlways; k < entries; k += kPerLine) prefetch_line(start + k);
+  };
+  lines_of(row.values);
+  if constexpr (!Row::kDense) lines_of(row.columns);
 }
 
 // For a vector too long for the caches.
@@ -129,32 +136,40 @@ inline bool outgrows_cache(const Matrix& matrix) {
   return matrix.sparse && matrix.n_features > (1 << 19);
 }
 
-// Fetches what the coming steps of a random `order` will read, in three stages, each of which
-// needs what the one before has fetched.
+// Hands out the rows of a random `order`, and fetches what the coming steps will read, in stages
+// that each need what the one before has fetched.
 template <class Rows>
 class Lookahead {
  public:
-  Lookahead(const Matrix& matrix, Rows rows, const int32_t* order, int64_t count)
+  Lookahead(const Matrix& matrix, Rows rows, const int32_t* order, int64_t first, int64_t count)
       : rows_(rows),
         order_(order),
         last_(count - 1),
         entries_(std::min<int64_t>(matrix.n_stored / matrix.n_rows + 8, 96)),
-        far_(outgrows_cache(matrix)) {}
+        far_(outgrows_cache(matrix)),
+        next_(rows[order[first]]) {}
 
+  // Call it for t = first, first + 1 and so on.
   template <class... PerRow>
-  void fetch(int64_t t, const double* weights, const PerRow*... per_row) const {
-    const int64_t distant = order_[std::min(t + 20, last_)];
+  auto row(int64_t t, const double* weights, const PerRow*... per_row) {
+    const int64_t distant = ahead(t + 20);
     if constexpr (!Rows::kDense) prefetch_line(rows_.offsets + distant);
     (prefetch_line(per_row + distant), ...);
-    prefetch(rows_[order_[std::min(t + 8, last_)]], entries_);
-    if (far_) prefetch_weights(rows_[order_[std::min(t + 3, last_)]], weights);
+    prefetch(rows_[ahead(t + 8)], entries_);
+    if (far_) prefetch_weights(rows_[ahead(t + 3)], weights);
+    if constexpr (Rows::kDense) next_.upcoming = rows_[ahead(t + 2)].values;
+    // Knowing a row's length early shortens the misprediction at the end of its loops.
+    return std::exchange(next_, rows_[ahead(t + 1)]);
   }
 
  private:
+  int64_t ahead(int64_t t) const { return order_[std::min(t, last_)]; }
+
   Rows rows_;
   const int32_t* order_;
   int64_t last_, entries_;
   bool far_;
+  decltype(rows_[0]) next_;
 };
 
 // The time to read one row, in multiplications of a sparse row.

@@ -9,12 +9,12 @@ template <class Rows>
 void run(const Problem problem, const Rows rows, const SgdEpoch job, Span span,
          LazyWeights& weights) {
   const int64_t d = problem.matrix.n_features;
-  const Lookahead lookahead(problem.matrix, rows, job.order, job.count);
+  Lookahead lookahead(problem.matrix, rows, job.order, span.begin, job.count);
   double bias = job.point[d];
   for (int64_t t = span.begin; t < span.end; ++t) {
-    lookahead.fetch(t, weights.data(), job.gains, problem.targets, problem.squared_norms);
+    const auto row =
+        lookahead.row(t, weights.data(), job.gains, problem.targets, problem.squared_norms);
     const int64_t i = job.order[t];
-    const auto row = rows[i];
     const double eta = job.sizes.at(job.steps_before + t + 1), length = eta * job.gains[i];
     double score = weights.dot_with(row);
     const double slope = visit_loss(

@@ -22,15 +22,15 @@ template <bool with_l1, class Rows, class Loss>
 StepSums run(const Problem problem, const Rows rows, const Loss loss, const Steps job,
              int32_t* order, int64_t count, Span span, int64_t& kept_so_far) {
   const int64_t d = problem.matrix.n_features;
-  const Lookahead lookahead(problem.matrix, rows, order, count);
+  Lookahead lookahead(problem.matrix, rows, order, span.begin, count);
   const double gamma = gamma_of(problem.loss);
   double bias = job.iterate[d];
   int64_t kept = kept_so_far;
   StepSums sums;
   for (int64_t t = span.begin; t < span.end; ++t) {
-    lookahead.fetch(t, job.iterate, job.duals, problem.targets, problem.squared_norms);
+    const auto row =
+        lookahead.row(t, job.iterate, job.duals, problem.targets, problem.squared_norms);
     const int64_t i = order[t];
-    const auto row = rows[i];
     const double z = bias + (with_l1 ? shrunk_dot(row, job.iterate, job.coupling.threshold)
                                      : dot(row, job.iterate));
     const double share = problem.share(i), a = job.duals[i], y = problem.targets[i];

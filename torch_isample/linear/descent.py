@@ -16,6 +16,8 @@ from torch_isample.linear.tether import measure_scale
 SCHEDULES = ("inverse_time", "inverse_sqrt", "constant", "pegasos")
 # The share of adaptive draws that ignores the last gradients, since those go stale.
 DEFENSIVE_SHARE = 0.2
+# The pass that makes a record takes a third of an epoch, so it is rare unless something needs it.
+UNWATCHED_EPOCHS = 10
 
 
 class DescentPlan(NamedTuple):
@@ -67,6 +69,12 @@ class Descent:
         draws = self._draws(np.ones(n), True) if plan.uniform_first_epoch else standing
         plain_epochs = plan.max_epochs - math.ceil(plan.average * plan.max_epochs - 1e-9)
         order, sums = np.empty(n, np.int32), problem.zero_point()
+        watched = (
+            plan.sampling == "adaptive"
+            or plan.track_variance
+            or plan.tol > 0
+            or self.reporter.monitor is not None
+        )
         for epoch in range(1, plan.max_epochs + 1):
             self.reporter.distribution(self.index, draws.probabilities.view, (epoch - 1) * n)
             offset, slope, root = sizes = self._step_sizes(draws)
@@ -83,6 +91,10 @@ class Descent:
                 self.point,
                 sums if averaged else None,
             )
+            self.reporter.raise_if_cancelled()
+            if not (watched or epoch % UNWATCHED_EPOCHS == 0 or epoch == plan.max_epochs):
+                draws = standing
+                continue
             found = self._evaluate(self.point)
             draws = self._by_gradient_norms() if plan.sampling == "adaptive" else standing
             variance = self._variance(draws) if plan.track_variance else None

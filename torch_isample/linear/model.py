@@ -153,14 +153,15 @@ class LinearModel(nn.Module):
 
     def _commit_fit(self, points: list[Array], dtype: torch.dtype, **attributes: Any) -> None:
         """Takes each problem's weights followed by its bias."""
-        stacked = stack(points).to(dtype)
-        if not stacked.sum().isfinite():
+        largest = torch.finfo(dtype).max
+        if not all(-largest <= point.min() and point.max() <= largest for point in points):
             raise ValueError("the weights overflowed; rescale X and y, or raise l2")
-        bias = stacked[:, -1].clone() if self.fit_bias else None
-        # Slicing a single row would keep the bias in the weight's storage.
-        self._commit(
-            stacked[:, :-1].clone(memory_format=torch.contiguous_format), bias, **attributes
+        weight = stack([point[:-1] for point in points]).to(dtype)
+        # A copy, or the two parameters would share their storage.
+        bias = (
+            stack([point[-1:] * 1 for point in points])[:, 0].to(dtype) if self.fit_bias else None
         )
+        self._commit(weight, bias, **attributes)
 
     def _commit(
         self, weight: torch.Tensor | None, bias: torch.Tensor | None, **attributes: Any
@@ -218,8 +219,9 @@ class LinearModel(nn.Module):
 
 def stack(vectors: list[Array]) -> torch.Tensor:
     """As the rows of a matrix. A single one is not copied."""
-    tensors = [as_tensor(vector) for vector in vectors]
-    return tensors[0][None] if len(tensors) == 1 else torch.stack(tensors)
+    if len(vectors) == 1:
+        return as_tensor(vectors[0][None])
+    return torch.stack([as_tensor(vector) for vector in vectors])
 
 
 def _alike(a: torch.Tensor, b: torch.Tensor) -> bool:

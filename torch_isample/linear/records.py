@@ -57,6 +57,11 @@ class Reporter:
     def history(self) -> list[Record]:
         return [record for history in self._histories for record in history]
 
+    def raise_if_cancelled(self) -> None:
+        """Ctrl-C reaches only the main thread, which passes it on through `cancelled`."""
+        if self.cancelled:
+            raise KeyboardInterrupt
+
     def describe(self, settings: dict[str, Any]) -> None:
         if self.monitor is not None:
             self.monitor.log_hyperparameters({k: v for k, v in settings.items() if v is not None})
@@ -69,8 +74,7 @@ class Reporter:
 
     def report(self, problem: int, progress: float, **fields: Any) -> None:
         """`progress` runs from 0 to 1."""
-        if self.cancelled:
-            raise KeyboardInterrupt
+        self.raise_if_cancelled()
         seconds = time.perf_counter() - self._started
         index = problem if len(self._histories) > 1 else None
         record = Record(seconds=seconds, problem=index, **fields)

@@ -40,7 +40,9 @@ class LinearSGD(LinearModel):
         threads: For several classes side by side, and for the pass after each epoch.
 
     Attributes:
-        weight, bias, classes, history: As for `SDCA`.
+        weight, bias, classes: As for `SDCA`.
+        history: A record for every epoch under `"adaptive"`, `tol`, `track_variance` or a monitor;
+            otherwise for every tenth, and the last.
         gap: A bound on the relative error, by duality. It is loose, and 1 without a penalty.
 
     Example:
