@@ -91,8 +91,7 @@ def test_the_papers_applications_step_for_step(loss, l2, l1, bound, radius):
     p = bound(np.linalg.norm(X, axis=1))
     p /= p.sum()
     order, t = np.empty((2, n), np.int32), np.arange(1, 2 * n + 1)
-    for epoch in (1, 2):
-        _core.draw_epoch(p, True, order[epoch - 1], random.Random(3).getrandbits(64), epoch)
+    _core.draw_epoch(p, True, order.ravel(), random.Random(3).getrandbits(64), 1)
     etas = 1 / (l2 * t) if l2 else 0.05 / np.sqrt(1 + t / n)
     points = plain_steps(
         X, y, loss, order.ravel(), 1 / (n * p + 1e-300), etas, l2, l1, radius, not l2, False

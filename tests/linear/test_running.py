@@ -137,10 +137,13 @@ def test_a_fit_writes_tensorboard_events(kind, tmp_path):
         )
     events = EventAccumulator(str(tmp_path)).Reload()
 
-    def logged(name):
-        (tag,) = (tag for tag in events.Tags()["scalars"] if tag.endswith(name))
-        return [event.value for event in events.Scalars(tag)]
-
-    for name in ("primal", "dual", "gap", "sparsity"):
-        assert logged(name) == pytest.approx([getattr(r, name) for r in model.history], rel=1e-5)
+    tags = {
+        "primal": "objective/primal",
+        "dual": "objective/dual",
+        "gap": "objective/relative_gap",
+        "sparsity": "optimizer/sparsity",
+    }
+    for name, tag in tags.items():
+        logged = [event.value for event in events.Scalars(tag)]
+        assert logged == pytest.approx([getattr(r, name) for r in model.history], rel=1e-5)
     assert events.Tags()["histograms"]

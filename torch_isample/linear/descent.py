@@ -18,6 +18,7 @@ SCHEDULES = ("inverse_time", "inverse_sqrt", "constant", "pegasos")
 DEFENSIVE_SHARE = 0.2
 # The pass that makes a record takes a third of an epoch, so it is rare unless something needs it.
 UNWATCHED_EPOCHS = 10
+DRAWS_AT_ONCE = 1 << 20
 
 
 class DescentPlan(NamedTuple):
@@ -68,7 +69,7 @@ class Descent:
         radius, standing = self._radius(), self._first_draws()
         draws = self._draws(np.ones(n), True) if plan.uniform_first_epoch else standing
         plain_epochs = plan.max_epochs - math.ceil(plan.average * plan.max_epochs - 1e-9)
-        order, sums = np.empty(n, np.int32), problem.zero_point()
+        sums, orders = problem.zero_point(), list[np.ndarray]()
         watched = (
             plan.sampling == "adaptive"
             or plan.track_variance
@@ -78,11 +79,11 @@ class Descent:
         for epoch in range(1, plan.max_epochs + 1):
             self.reporter.distribution(self.index, draws.probabilities.view, (epoch - 1) * n)
             offset, slope, root = sizes = self._step_sizes(draws)
-            _core.draw_epoch(draws.probabilities, draws.independent, order, self._seed, epoch)
+            orders = orders or self._draw_orders(draws, epoch, lasting=draws is standing)
             averaged = epoch > plain_epochs
             _core.sgd_epoch(
                 problem.view,
-                order,
+                orders.pop(0),
                 (epoch - 1) * n,
                 draws.gains,
                 sizes,
@@ -117,6 +118,14 @@ class Descent:
             if found.gap <= plan.tol:
                 break
         return result, found.gap
+
+    def _draw_orders(self, draws: Draws, epoch: int, *, lasting: bool) -> list[np.ndarray]:
+        """Independent draws come several epochs at a time, which share one alias table."""
+        n, left = self.problem.rows.n, self.plan.max_epochs - epoch + 1
+        count = min(left, 1 + DRAWS_AT_ONCE // n) if lasting and draws.independent else 1
+        orders = np.empty((count, n), np.int32)
+        _core.draw_epoch(draws.probabilities, draws.independent, orders.ravel(), self._seed, epoch)
+        return list(orders)
 
     def _evaluate(self, point: np.ndarray) -> Certificate:
         found = self._certifier.certify(point, self._duals, derive_duals=True)
