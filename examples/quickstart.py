@@ -61,9 +61,9 @@ def objective(model, X, y):
     return np.logaddexp(0, -margins).mean() + L2 / 2 * weight @ weight
 
 
-def train_by_sgd(X, y, importance, monitor):
+def train_by_sgd(X, y, adaptive, monitor):
     n = len(y)
-    sampler = ti.AdaptiveSampler(n) if importance else ti.ImportanceSampler(np.ones(n))
+    sampler = ti.AdaptiveSampler(n) if adaptive else ti.ImportanceSampler(np.ones(n))
     batch = max(16, len(y) // STEPS_PER_EPOCH)
     loader = DataLoader(ti.WithDraws(Rows(X, y), sampler), batch, sampler=sampler)
     model = nn.Linear(X.shape[1], 1)
@@ -73,7 +73,7 @@ def train_by_sgd(X, y, importance, monitor):
         [{"params": model.weight, "l2": L2}, {"params": model.bias}], lr=float(lr)
     )
     decay = torch.optim.lr_scheduler.LinearLR(optimizer, 1, 0, EPOCHS * len(loader))
-    monitor.log_hyperparameters({"sampling": "adaptive" if importance else "shuffle", "l2": L2})
+    monitor.log_hyperparameters({"sampling": "adaptive" if adaptive else "shuffle", "l2": L2})
 
     for epoch in range(1, EPOCHS + 1):
         for inputs, signs in optimizer.rescaling(loader, model, monitor=monitor):
@@ -85,8 +85,8 @@ def train_by_sgd(X, y, importance, monitor):
     return model, EPOCHS
 
 
-def train_by_sdca(X, y, importance, monitor):
-    model = ti.SDCA("logistic", l2=L2, tol=1e-6, sampling="adaptive" if importance else "uniform")
+def train_by_sdca(X, y, adaptive, monitor):
+    model = ti.SDCA("logistic", l2=L2, tol=1e-6, sampling="adaptive" if adaptive else "uniform")
     with warnings.catch_warnings():
         # The table shows how far a fit got.
         warnings.simplefilter("ignore", ti.ConvergenceWarning)
@@ -106,12 +106,12 @@ def main():
     torch.optim.SGD([torch.zeros(1)])
     results = {}
     for solver, train in (("ProxSGD", train_by_sgd), ("SDCA", train_by_sdca)):
-        for importance in (False, True):
+        for adaptive in (False, True):
             torch.manual_seed(0)
-            name = f"{solver}-{'importance' if importance else 'uniform'}"
+            name = f"{solver}-{'adaptive' if adaptive else 'uniform'}"
             with ti.Monitor(options.logdir / name) as monitor:
                 started = time.perf_counter()
-                model, passes = train(X, y, importance, monitor)
+                model, passes = train(X, y, adaptive, monitor)
                 results[name] = passes, time.perf_counter() - started, objective(model, X, y)
 
     lowest = model.history[-1].dual

@@ -58,8 +58,8 @@ def test_quickstart(own_file, tmp_path):
     output = python(ROOT / "examples/quickstart.py", *["data"] * own_file, cwd=tmp_path).stdout
     errors = dict(re.findall(r"^(\w+-\w+) .* (\S+)$", output, re.MULTILINE))
     assert len(errors) == 4
-    assert float(errors["SDCA-importance"]) < 2e-6
-    assert float(errors["ProxSGD-importance"]) < 0.5
+    assert float(errors["SDCA-adaptive"]) < 2e-6
+    assert float(errors["ProxSGD-adaptive"]) < 0.5
     logs = tmp_path / output.split("--logdir ")[1].strip()
     for run in errors:
         assert EventAccumulator(str(logs / run)).Reload().Scalars("objective/primal")

@@ -282,3 +282,15 @@ def test_a_checkpoint_resumes_and_refuses_other_data(tmp_path):
     file.write_bytes(b"torn")
     with pytest.raises(ValueError, match="cannot read the checkpoint"):
         tight().fit(X, y, checkpoint=tmp_path / "run")
+
+
+def test_checkpoint_format_1_opens(tmp_path):
+    state = {
+        "format_version": 1,
+        "data": [2, 1, 288667794, 1109231471],
+        "point": torch.tensor([0.5, 0.0], dtype=torch.float64),
+        "duals": torch.tensor([1.0, -1.0], dtype=torch.float64),
+    }
+    torch.save(state, tmp_path / "problem0-rank0of1.pt")
+    model = ti.SDCA(l2=2, bias=False).fit([[1.0], [-1.0]], [1, 0], checkpoint=tmp_path)
+    assert [(record.method, record.gap) for record in model.history] == [("start", 0)]

@@ -11,7 +11,7 @@ from torch_isample.linear.schedules import Checked
 
 # A round ends when its rows' gap has fallen this far, or after this many epochs.
 GAP_FALL, MOST_EPOCHS = 20, 10
-# All-reduces between two gap checks, and the least work, in passes over all rows, before each.
+# All-reduces between two gap checks, and the least work before each, in epochs.
 MOST_EXCHANGES, EPOCHS_PER_EXCHANGE = 10, 0.25
 COST_OF_EPOCH = 4.5
 # Preconditioners so cheap that Newton steps pay from the start, and after one epoch.
@@ -34,10 +34,8 @@ class ActiveSchedule:
             goal, epochs = 0.0, self._first_epochs
         else:
             enough = 0.8 * self._lag * tol * best.primal
-            goal, epochs = (
-                max(min(self._lag, 1) * (best.primal - best.dual) / GAP_FALL, enough),
-                MOST_EPOCHS,
-            )
+            next_stop = min(self._lag, 1) * (best.primal - best.dual) / GAP_FALL
+            goal, epochs = max(next_stop, enough), MOST_EPOCHS
         ascent.rebalance()
         steps, active, estimate = self._run(goal, min(epochs, epochs_left))
         found = ascent.certifier.certify(ascent.point, ascent.duals)
@@ -98,7 +96,6 @@ class AdaptiveSchedule:
     ) -> None:
         self._ascent, self._seed = ascent, seed
         self._factor_cost = factor_cost(ascent) if may_use_newton else None
-        self._last: Checked | None = None
         self._spent, self._gaps = 0.0, [(0.0, 1.0)]
         # With no row at rest, an epoch is dear, and one is enough to start Newton's method well.
         rests = ascent.problem.objective.loss.rests
