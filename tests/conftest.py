@@ -7,6 +7,9 @@ import pytest
 import torch
 from sklearn.datasets import load_svmlight_file
 
+# The tensors here are tiny, and idle OpenMP threads spin against the processes that tests start.
+torch.set_num_threads(1)
+
 
 @pytest.fixture(params=["cpu", "cuda"])
 def device(request):

@@ -182,6 +182,8 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
     const double rate = 5.0 / (++result.epochs + 4);
     for (size_t j = 0; j < mean.size(); ++j) mean[j] += rate * (state.point[j] - mean[j]);
     team.poll();
+    // With no row to hold it, the point would drift on, far past the rows that were left out.
+    if (sums.shares == 0) break;
   } while (result.gap_estimate > round.gap_goal && result.steps + overhead < round.max_steps);
   if (averaged) move_point(problem, state, round.tether, mean);
   return result;

@@ -1,10 +1,13 @@
 """SDCA against optima that other solvers found."""
 
+import itertools
+
 import numpy as np
 import pytest
 import reference
 import scipy.optimize
 from reference import assert_certified, coefficients, make_problem, on_device, primal
+from sklearn.datasets import load_digits, make_blobs
 from sklearn.linear_model import ElasticNet, LogisticRegression, Ridge
 from sklearn.svm import SVC, SVR
 
@@ -134,3 +137,13 @@ def test_wide_badly_scaled_data_falls_back_on_newton_steps_without_a_factor():
     model = ti.SDCA("logistic", l2=1e-3, tol=1e-6, seed=0).fit(scipy.sparse.csr_matrix(X), y)
     assert [model.history[k].method for k in (0, -1)] == ["active", "newton"]
     assert_certified(model, X, y)
+
+
+@pytest.mark.parametrize("loss", ["hinge", "squared_hinge"])
+def test_separable_classes_with_a_bias_converge(loss):
+    """Few rows stay active there, and the point can run away from the rest."""
+    sets = [load_digits(return_X_y=True), make_blobs(300, 50, centers=3, random_state=1)]
+    for (X, y), seed in itertools.product(sets, range(3)):
+        model = ti.SDCA(loss, seed=seed).fit(X, y)
+        assert model.converged
+        assert_certified(model, X, y)

@@ -16,7 +16,7 @@ MOST_EXCHANGES, EPOCHS_PER_EXCHANGE = 10, 0.25
 COST_OF_EPOCH = 4.5
 # Preconditioners so cheap that Newton steps pay from the start, and after one epoch.
 CHEAP_FACTOR, FAIR_FACTOR = 3, 12
-MOST_NEWTON_STEPS = 50
+MOST_NEWTON_STEPS = 200
 
 
 class ActiveSchedule:
@@ -27,15 +27,19 @@ class ActiveSchedule:
         self._best, self._first_epochs = start, first_epochs
         # The ratio of a round's estimate of the gap to the true one.
         self._lag = 1.0
+        self._lost, self._most_epochs = False, float(MOST_EPOCHS)
 
     def advance(self, tol: float, epochs_left: float) -> Checked:
         ascent, best = self.ascent, self._best
+        if self._lost:
+            ascent.return_to_start()
+            self._most_epochs /= 4
         if best is None:
             goal, epochs = 0.0, self._first_epochs
         else:
             enough = 0.8 * self._lag * tol * best.primal
             next_stop = min(self._lag, 1) * (best.primal - best.dual) / GAP_FALL
-            goal, epochs = max(next_stop, enough), MOST_EPOCHS
+            goal, epochs = max(next_stop, enough), self._most_epochs
         ascent.rebalance()
         steps, active, estimate = self._run(goal, min(epochs, epochs_left))
         found = ascent.certifier.certify(ascent.point, ascent.duals)
@@ -59,7 +63,10 @@ class ActiveSchedule:
         if gap > 0 and math.isfinite(estimate):
             self._lag = min(max(estimate / gap, 0.02), 10)
         if self._best is None or gap < self._best.primal - self._best.dual:
-            self._best = found
+            self._best, self._most_epochs = found, min(2 * self._most_epochs, MOST_EPOCHS)
+        # On separable data, the point can run away from a few rows that it fits perfectly.
+        far_off = not found.primal <= 100 * self._best.primal
+        self._lost = far_off and not found.primal <= 10 * self.ascent.problem.loss_at_zero()
 
 
 class NewtonSchedule:

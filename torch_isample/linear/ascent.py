@@ -2,6 +2,7 @@
 
 import math
 import random
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +45,8 @@ class Ascent:
         if accelerate and step == "exact":
             self.rule = QUICK_STEP
         rows = problem.rows
-        self.tether = Tether(problem, scale, accelerate=accelerate)
+        self._fresh_tether = partial(Tether, problem, scale, accelerate=accelerate)
+        self.tether, self._first_bias = self._fresh_tether(), scale.best_constant
         self.duals, self.point = rows.zeros(rows.n), problem.zero_point()
         # Ranks send a few sums along with the iterate, so that a round takes one all-reduce.
         self._message = rows.zeros(rows.d + 1 + 3)
@@ -86,6 +88,13 @@ class Ascent:
         self.rebuild_iterate()
         self.tether.watch(self.duals, self.point, self.certifier.own_pull)
         return certificate
+
+    def return_to_start(self) -> None:
+        """Keeps the duals, which stay in range however far the point strays."""
+        self.tether = self._fresh_tether()
+        start = self.problem.zero_point()
+        start[-1] = self._first_bias
+        self.start_from(start, None)
 
     def rebuild_iterate(self) -> None:
         """From the point, and the pull that the certifier last saw."""
@@ -144,6 +153,9 @@ class Ascent:
             outcome = self._merge(outcome)
             rows.backend.recentre(problem.view, self.iterate, self.point, tether, problem.threads)
         self._epochs += outcome.epochs
+        if outcome.active == 0:
+            # Only the tether is left to hold the point back.
+            self._rebalance_at = 0
         return outcome
 
     def _merge(self, own: Outcome) -> Outcome:

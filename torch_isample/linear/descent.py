@@ -134,9 +134,9 @@ class Descent:
         return found
 
     def _radius(self) -> float:
-        loss, l2, l1, _ = self.problem.objective
+        _, l2, l1, _ = self.problem.objective
         if self.plan.radius == "auto":
-            return weight_radius(self.problem.mean(loss.at_zero(self.problem.targets)[0]), l2, l1)
+            return weight_radius(self.problem.loss_at_zero(), l2, l1)
         return math.inf if self.plan.radius is None else float(self.plan.radius)
 
     def _first_draws(self) -> Draws:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from torch_isample import _core
-from torch_isample._arrays import export
+from torch_isample._arrays import as_numpy, export
 from torch_isample._backends import Array
 from torch_isample._losses import Loss
 from torch_isample._rows import Rows
@@ -36,6 +36,10 @@ class Problem:
 
     def zero_pulls(self) -> Array:
         return self.rows.zeros((2 if self.objective.bias else 1, self.rows.d + 1))
+
+    def loss_at_zero(self) -> float:
+        losses = self.objective.loss.at_zero(as_numpy(self.targets, "y"))[0]
+        return self.mean(self.rows.adopt(losses))
 
     def mean(self, values: Array) -> float:
         """The weighted mean over all ranks' rows."""

@@ -56,7 +56,7 @@ class Tether:
         if self._strongest <= self._weakest:
             return
         by_duals, by_point = self._problem.cluster.agreed(*self.watch(duals, point, own_pull))
-        if not (0 < by_duals < math.inf and 0 < by_point < math.inf):
+        if not (by_duals < math.inf and 0 < by_point < math.inf):
             return
         balanced = 0.7 * math.sqrt(by_duals) / math.sqrt(by_point)
         wanted = math.sqrt(self.strength) * math.sqrt(balanced)
