@@ -241,6 +241,8 @@ double Newton::search_line(const double* point, const double* scores, Team& team
   const double along = problem_.l2 * inner(direction_.data(), direction_.data(), d_);
   const double *moves = curvatures_.data(), *targets = problem_.targets,
                *weights = problem_.sample_weights;
+  // Where few rows have curvature, one more can put a wall just beyond a rough step.
+  const double precision = n_curved_ >= 10 * (d_ + 1) ? 0.1 : 1e-9;
   double low = 0, high = kInfinity, length = 1;
   for (int iteration = 0; iteration < 50; ++iteration) {
     const Slope sums = team.sum(n, n, [&](Span span) {
@@ -261,7 +263,7 @@ double Newton::search_line(const double* point, const double* scores, Team& team
     });
     const double slope = problem_.unit_share * sums.first + across + length * along;
     const double next = length - slope / (problem_.unit_share * sums.second + along);
-    if (fabs(next - length) <= 0.1 * length) return next;
+    if (fabs(next - length) <= precision * length) return next;
     (slope < 0 ? low : high) = length;
     length = next > low && next < high ? next : high < kInfinity ? (low + high) / 2 : 2 * low;
   }

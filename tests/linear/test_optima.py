@@ -7,7 +7,7 @@ import pytest
 import reference
 import scipy.optimize
 from reference import assert_certified, coefficients, make_problem, on_device, primal
-from sklearn.datasets import load_digits, make_blobs
+from sklearn.datasets import load_digits, load_wine, make_blobs
 from sklearn.linear_model import ElasticNet, LogisticRegression, Ridge
 from sklearn.svm import SVC, SVR
 
@@ -147,3 +147,8 @@ def test_separable_classes_with_a_bias_converge(loss):
         model = ti.SDCA(loss, seed=seed).fit(X, y)
         assert model.converged
         assert_certified(model, X, y)
+
+
+def test_the_defaults_converge_on_separable_unscaled_data():
+    X, y = load_wine(return_X_y=True)
+    assert all(ti.SDCA(seed=seed).fit(X, y).converged for seed in range(20))

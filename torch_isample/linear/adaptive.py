@@ -16,7 +16,7 @@ MOST_EXCHANGES, EPOCHS_PER_EXCHANGE = 10, 0.25
 COST_OF_EPOCH = 4.5
 # Preconditioners so cheap that Newton steps pay from the start, and after one epoch.
 CHEAP_FACTOR, FAIR_FACTOR = 3, 12
-MOST_NEWTON_STEPS = 200
+MOST_NEWTON_STEPS, MOST_SETBACKS = 200, 3
 
 
 class ActiveSchedule:
@@ -75,7 +75,7 @@ class NewtonSchedule:
     def __init__(self, ascent: Ascent, seed: int) -> None:
         self.ascent = ascent
         self._newton = ascent.problem.rows.backend.Newton(ascent.problem.view, seed % 2**64)
-        self._steps = 0
+        self._steps = self._setbacks = 0
         self.latest = self._certify()
         self.stalled = False
 
@@ -86,8 +86,8 @@ class NewtonSchedule:
         )
         self.latest = after = self._certify()
         self._steps += 1
-        improved = after.primal < before.primal or after.gap < before.gap
-        self.stalled = not improved or self._steps == MOST_NEWTON_STEPS
+        self._setbacks += not (after.primal < before.primal or after.gap < before.gap)
+        self.stalled = self._setbacks == MOST_SETBACKS or self._steps == MOST_NEWTON_STEPS
         return Checked(ascent.point, ascent.duals, after, "newton", rows_read)
 
     def _certify(self) -> Certificate:
