@@ -83,29 +83,59 @@ def test_fits_in_threads_share_no_generator():
         assert all(map(torch.equal, pool.map(fit, range(8)), map(fit, range(8))))
 
 
-def test_python_runs_during_a_native_call_and_ctrl_c_ends_it():
-    """The call would never return by itself, and the signal comes from a Python thread."""
+@pytest.fixture
+def press_ctrl_c():
+    """Sends it from a Python thread after a delay, and returns a list that receives the time."""
+    # A process started in the background ignores the signal.
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    main, timers, sent = threading.get_ident(), [], []
+
+    def send():
+        sent.append(time.monotonic())
+        signal.pthread_kill(main, signal.SIGINT)
+
+    def after(delay):
+        timers.append(threading.Timer(delay, send))
+        timers[-1].start()
+        return sent
+
+    yield after
+    for timer in timers:
+        timer.cancel()
+    signal.signal(signal.SIGINT, previous)
+
+
+def test_python_runs_during_a_native_call_and_ctrl_c_ends_it(press_ctrl_c):
+    """Left alone, the call takes a billion steps."""
     X, y = make_problem()
     problem = _core.Problem(
-        _core.Matrix(X, None, None, 12), (X**2).sum(1), y, None, 1 / 120, "logistic", 0, 1, 0, False
+        _core.Matrix(X, None, None, 12),
+        (X**2).sum(1),
+        y,
+        None,
+        1 / 120,
+        "squared",
+        0,
+        1e-12,
+        0,
+        False,
     )
     state = np.zeros(120), np.zeros(13), np.zeros(13), np.zeros(120), None
-    threading.Timer(0.05, signal.raise_signal, [signal.SIGINT]).start()
+    started = time.monotonic()
+    press_ctrl_c(0.05)
     with pytest.raises(KeyboardInterrupt):
-        _core.ascend(problem, *state, 4, 0, (1, 1), 1, -1, 2**62, 0, 1)
+        _core.ascend(problem, *state, 4, 0, (1e-12, 1), 1, -1, 10**9, 0, 1)
+    assert time.monotonic() - started < 1.05
 
 
 @pytest.mark.parametrize("classes", [2, 4])
 @pytest.mark.parametrize("kind", [ti.SDCA, ti.LinearSGD])
-def test_ctrl_c_stops_a_fit_within_a_second_and_keeps_the_model(kind, classes, large):
+def test_ctrl_c_stops_a_fit_within_a_second_and_keeps_the_model(kind, classes, large, press_ctrl_c):
     X, y = large
     model = kind("hinge", l2=1, threads=2, seed=0).fit(X[:100], y[:100])
-    before, sent = model.weight.detach().clone(), []
-    model.l2, model.tol, model.max_epochs = 1e-9, 0, 10**9
-    main = threading.get_ident()
-    threading.Timer(
-        0.3, lambda: (sent.append(time.monotonic()), signal.pthread_kill(main, signal.SIGINT))
-    ).start()
+    before = model.weight.detach().clone()
+    model.l2, model.tol, model.max_epochs = 1e-9, 0, 5000
+    sent = press_ctrl_c(0.3)
     with pytest.raises(KeyboardInterrupt):
         model.fit(X, np.arange(len(y)) % classes)
     assert time.monotonic() - sent[0] < 1
