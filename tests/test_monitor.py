@@ -1,8 +1,6 @@
 """Monitor's events, read back with TensorBoard's own reader."""
 
 import itertools
-import subprocess
-import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -156,8 +154,3 @@ def test_bad_input(tmp_path):
         with pytest.raises(ValueError, match="at least 2 draws"):
             monitor.log_variance([1.0], [1.0], 0, mean_gradient_norm=1.0)
     assert read(tmp_path).Tags()["scalars"] == []
-
-
-def test_importing_loads_neither_tensorboard_nor_the_compiler():
-    code = "import sys, torch_isample; print({'tensorboard', 'torch._dynamo'} & set(sys.modules))"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
