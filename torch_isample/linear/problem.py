@@ -22,13 +22,16 @@ class Objective(NamedTuple):
 @dataclass(frozen=True)
 class Problem:
     examples: Examples
-    rows: Rows
     objective: Objective
     targets: Array
     weights: Array
     view: _core.Problem
     cluster: Cluster
     threads: int
+
+    @property
+    def rows(self) -> Rows:
+        return self.examples.rows
 
     def zero_point(self) -> Array:
         """The weights, followed by the bias."""
@@ -66,4 +69,4 @@ def pose_problem(
         l1,
         bias,
     )
-    return Problem(examples, rows, objective, targets, weights, view, cluster, threads)
+    return Problem(examples, objective, targets, weights, view, cluster, threads)

@@ -6,6 +6,9 @@ from torch_isample._backends import Array
 from torch_isample.linear.ascent import Ascent
 from torch_isample.linear.certificate import Certificate, Certifier
 
+# A long fit rebalances its tether ever more rarely, which lets a loss with kinks settle.
+REBALANCE_GROWTH = 0.25
+
 
 class Checked(NamedTuple):
     """The result of a round: a point and duals, and how good they are."""
@@ -26,7 +29,7 @@ class FixedSchedule:
         self._next_draws = "uniform" if uniform_first_epoch else draws
 
     def advance(self, tol: float, epochs_left: float) -> Checked:
-        self.ascent.rebalance(growth=0.25)
+        self.ascent.rebalance(REBALANCE_GROWTH)
         return self._checked(self.ascent.point, self.ascent.duals, *self._run_epoch())
 
     def _run_epoch(self, lasting_changes: Array = None) -> tuple[str, float]:
@@ -52,7 +55,7 @@ class AveragedSchedule(FixedSchedule):
 
     def advance(self, tol: float, epochs_left: float) -> Checked:
         ascent, problem = self.ascent, self.ascent.problem
-        ascent.rebalance(growth=0.25)
+        ascent.rebalance(REBALANCE_GROWTH)
         tether, duals, iterate = ascent.tether, ascent.duals * 1, ascent.iterate * 1
         changes = problem.rows.zeros(problem.rows.n)
         method, steps = self._run_epoch(changes)
