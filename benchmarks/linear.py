@@ -74,7 +74,7 @@ def search_settings(case: Case) -> dict:
     X = load(case.data)[0]
     best = optimum(case)
     found = {str(target): {} for target in TARGETS}
-    for name, peer in peers_for(case, X.shape[1]).items():
+    for name, peer in peers_for(case, X).items():
         warm_up(peer, case)
         effort = 0
         for target in TARGETS:
@@ -108,7 +108,7 @@ def race(case: Case, settings: dict, target: float, device: str) -> dict:
     X, y = load(case.data)
     found = settings[str(target)]
     cutoff = HOPELESS * min(seconds for _, seconds in found.values())
-    peers = peers_for(case, X.shape[1])
+    peers = peers_for(case, X)
     contestants = {"SDCA": partial(fit_ours, case, *on_device(X, y, device), target)}
     for name, (effort, seconds) in found.items():
         if seconds <= cutoff:

@@ -125,7 +125,7 @@ def skglm(case: Case, X, y, effort: int):
     return model.fit(X.tocsc(), y).coef_
 
 
-def peers_for(case: Case, n_features: int) -> dict:
+def peers_for(case: Case, X) -> dict:
     """The likeliest winner comes first, which lets the search give up early on the others."""
     logistic, smooth = case.loss == "logistic", case.loss != "hinge"
     peers = {}
@@ -139,7 +139,7 @@ def peers_for(case: Case, n_features: int) -> dict:
         )
     if logistic:
         solvers = ["liblinear"] if case.l1 else ["liblinear", "lbfgs", "newton-cg"]
-        solvers += ["newton-cholesky"] if n_features < 2000 and not case.l1 else []
+        solvers += ["newton-cholesky"] if X.shape[1] < 2000 and not case.l1 else []
         peers |= {f"scikit-learn {name}": partial(logistic_regression, name) for name in solvers}
         peers["snapml primal"] = partial(snap, False)
     elif smooth:
@@ -152,4 +152,7 @@ def peers_for(case: Case, n_features: int) -> dict:
         peers |= {f"cyanure {name}": partial(cyanure, name) for name in ("auto", "qning-miso")}
     if logistic and case.l1:
         peers["skglm"] = skglm
-    return peers
+    if smooth and scipy.sparse.issparse(X):
+        return peers
+    favourite = "cyanure auto" if smooth else "LinearSVC dual"
+    return {favourite: peers[favourite], **peers}
