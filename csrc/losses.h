@@ -4,9 +4,10 @@
 //   value, derivative, curvature   of the loss in z
 //   dual_value(a, y)               -conjugate(-a), for a in its domain
 //   dual_step(a, z, y, q)          the a' that maximises dual_value(a') - z a' - q (a' - a)^2 / 2
-//   quick_step(a, z, y, q)         the same, or a step that never lowers it and is exact in the
-//   limit urge(a, z, y)                  how far z is from agreeing with a: negative if a rests at
-//   a bound gamma()                        1 / the largest curvature; 0 if the loss has a kink
+//   quick_step(a, z, y, q)         the same, or a cheaper step that never lowers it
+//   urge(a, z, y)                  how far z is from agreeing with a; negative if a rests
+//   family()                       the same dual steps, in a type that similar losses share
+//   gamma()                        1 / the largest curvature; 0 if the loss has a kink
 //   lipschitz()                    the largest |derivative|
 //
 // The certificate relies on each dual domain being an interval that holds 0.
@@ -15,6 +16,9 @@
 #include "scalar_math.h"
 
 namespace isample {
+
+template <bool one_sided>
+struct QuadraticFamily;
 
 // Losses whose dual value is a y - dead_zone |a| - gamma a^2 / 2 on [lowest(y), highest(y)].
 template <class Loss>
@@ -53,6 +57,19 @@ struct QuadraticDual {
     const double down = a > lowest(y) ? -slope - (a > 0 ? -zone : zone) : -kInfinity;
     return larger(up, down);
   }
+  auto family() const {
+    return QuadraticFamily<Loss::kOneSided>{
+        {self().dead_zone()}, self().gamma(), self().lipschitz()};
+  }
+};
+
+template <bool one_sided>
+struct QuadraticFamily : QuadraticDual<QuadraticFamily<one_sided>> {
+  static constexpr bool kOneSided = one_sided;
+  double softness, steepest;
+  ISAMPLE_SHARED double dead_zone() const { return one_sided ? 0 : this->epsilon; }
+  ISAMPLE_SHARED double gamma() const { return softness; }
+  ISAMPLE_SHARED double lipschitz() const { return steepest; }
 };
 
 // r^2 / 2 up to `width`, and straight from there on.
@@ -158,6 +175,7 @@ struct Logistic {
   ISAMPLE_SHARED double urge(double a, double z, double y) const {
     return fabs(sigmoid(-y * z) - a * y);
   }
+  Logistic family() const { return {}; }
   ISAMPLE_SHARED double gamma() const { return 4; }
   ISAMPLE_SHARED double lipschitz() const { return 1; }
 };

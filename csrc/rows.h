@@ -62,11 +62,14 @@ struct SparseRows {
   }
 };
 
+struct Packed;
+
 // A matrix of any supported layout. `columns` and `offsets` matter only if it is sparse.
 struct Matrix {
   const void *values, *columns, *offsets;
   int64_t n_rows, n_features, n_stored, stride;
   bool sparse, double_values, long_indices;
+  const Packed* packed;  // or null; see cpu/packed.h
 };
 
 template <class Value, class Visitor>

@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch.utils.dlpack import to_dlpack
 
+FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
+
 
 def as_numpy(values: Any, name: str) -> np.ndarray:
     """`values` as an array of any type, sharing memory with them where it can."""
@@ -16,6 +18,8 @@ def as_numpy(values: Any, name: str) -> np.ndarray:
         if tensor.is_floating_point() and tensor.element_size() < 4:
             tensor = tensor.float()
         return tensor.numpy(force=True)
+    if type(values) is np.ndarray:
+        return values
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries; fill or drop them")
     if isinstance(values, list | tuple) and values and isinstance(values[0], torch.Tensor):
@@ -34,6 +38,8 @@ def export(array: Any) -> Any:
 def as_floats(values: Any, name: str) -> np.ndarray:
     """`values` as native float32 if that holds them exactly, and as float64 otherwise."""
     array = as_numpy(values, name)
+    if array.dtype in FLOATS:
+        return array
     if array.dtype.kind == "c":
         raise ValueError(f"{name} must be real, but it is complex")
     if array.dtype.kind not in "biufO":

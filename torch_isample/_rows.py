@@ -5,7 +5,7 @@ import os
 import sys
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,6 +22,12 @@ LARGEST_NORM = 1e125
 UNSORTED, COLUMN_OUT_OF_RANGE, BROKEN_OFFSETS = -1, -2, -3
 
 
+class Summary(NamedTuple):
+    least: float
+    largest: float
+    total: float
+
+
 @dataclass(frozen=True)
 class Rows:
     """Dense if `offsets` is None, and otherwise CSR with sorted, distinct columns."""
@@ -32,7 +38,9 @@ class Rows:
     n: int
     d: int
     squared_norms: Array
+    norm_summary: Summary
     view: _core.Matrix
+    packed: bool  # whether `view` has the copy of csrc/cpu/packed.h
     device: torch.device
     backend: ModuleType
 
@@ -44,8 +52,8 @@ class Rows:
     def stored(self) -> int:
         return math.prod(self.values.shape)
 
-    def zeros(self, shape: int | tuple[int, ...]) -> Array:
-        return self.backend.zeros(shape, self.device)
+    def zeros(self, size: int) -> Array:
+        return self.backend.zeros(size, self.device)
 
     def adopt(self, values: Any) -> Array:
         return self.backend.adopt(values, self.device)
@@ -57,10 +65,13 @@ def is_scipy_sparse(data: Any) -> bool:
     return sparse is not None and sparse.issparse(data)
 
 
-def as_rows(X: Any, threads: int = 1, *, allow_empty: bool = False, first_row: int = 0) -> Rows:
+def as_rows(
+    X: Any, threads: int = 1, *, allow_empty: bool = False, first_row: int = 0, pack: bool = False
+) -> Rows:
     """Checks `X`, and reads it in place if it is float32 or float64, row-major or sorted CSR.
 
-    Errors count rows from `first_row`.
+    `pack` adds a copy that is quicker to read, if `X` is sparse and small. Errors count rows from
+    `first_row`.
     """
     if isinstance(X, Rows):
         return X
@@ -74,18 +85,32 @@ def as_rows(X: Any, threads: int = 1, *, allow_empty: bool = False, first_row: i
         values, columns, offsets = (backend.adopt(part, device) for part in parts)
         view = _core.Matrix(export(values), export(columns), export(offsets), d)
         norms = backend.zeros(n, device)
-        backend.squared_norms(view, norms, threads)
-        return Rows(values, columns, offsets, n, d, norms, view, device, backend)
+        packed = pack and backend.pack(view, norms, threads)
+        if not packed:
+            backend.squared_norms(view, norms, threads)
+        return Rows(
+            values,
+            columns,
+            offsets,
+            n,
+            d,
+            norms,
+            Summary(*backend.extremes(norms)),
+            view,
+            packed,
+            device,
+            backend,
+        )
 
     rows = measure(_parts_of(X))
-    if n == 0 or _is_sound(rows.squared_norms):
+    if n == 0 or _is_sound(rows.norm_summary):
         return rows
     _refuse_broken_structure(rows, first_row)
     if bool((rows.squared_norms == UNSORTED).any()):
         rows = measure(
             _sparse.sorted_copy(_sparse.Csr(rows.values, rows.columns, rows.offsets), (n, d))
         )
-    if not _is_sound(rows.squared_norms):
+    if not _is_sound(rows.norm_summary):
         _refuse_bad_values(rows, first_row)
     return rows
 
@@ -107,6 +132,8 @@ def _checked_shape(shape: tuple[int, ...], allow_empty: bool) -> tuple[int, int]
 
 
 def check_fits_in_memory(size: int, what: str) -> None:
+    if size < 2**26:
+        return
     memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     if size > memory:
         raise ValueError(
@@ -126,8 +153,8 @@ def _parts_of(X: Any) -> tuple[Array, Array, Array]:
     return X if readable else np.array(X, order="C"), None, None
 
 
-def _is_sound(squared_norms: Array) -> bool:
-    return bool(squared_norms.min() >= 0) and bool(squared_norms.max() <= LARGEST_NORM**2)
+def _is_sound(norms: Summary) -> bool:
+    return norms.least >= 0 and norms.largest <= LARGEST_NORM**2 and not math.isnan(norms.total)
 
 
 def _first(mask: Array) -> int:

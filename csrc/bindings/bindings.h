@@ -14,6 +14,7 @@ using HostVector = nb::ndarray<T, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
 
 void bind_sampling(nb::module_& module);
 void bind_views(nb::module_& module);
+void bind_vectors(nb::module_& module);
 void bind_solvers(nb::module_& module);
 void bind_cuda(nb::module_& module);
 

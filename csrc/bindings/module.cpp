@@ -3,6 +3,7 @@
 NB_MODULE(_core, module) {
   isample::bind_sampling(module);
   isample::bind_views(module);
+  isample::bind_vectors(module);
   isample::bind_solvers(module);
 #ifdef ISAMPLE_CUDA_ARCHITECTURES
   nb::module_ cuda = module.def_submodule("cuda");

@@ -4,6 +4,7 @@
 #include "bindings/views.h"
 #include "cpu/ascent.h"
 #include "cpu/newton.h"
+#include "cpu/packed.h"
 #include "cpu/passes.h"
 #include "cpu/sgd.h"
 
@@ -20,6 +21,17 @@ void bind_passes(nb::module_& module) {
                [&](Team& team) { squared_norms(view.matrix, view.per_row(out), team); });
       },
       nb::arg("matrix"), array_arg("out"), nb::arg("threads"));
+
+  module.def(
+      "pack",
+      [](MatrixView& view, Output norms, int threads) {
+        view.packed = on_cpu(view, threads, [&](Team& team) {
+          return pack(view.matrix, view.per_row(norms), team);
+        });
+        view.matrix.packed = view.packed.get();
+        return view.packed != nullptr;
+      },
+      nb::arg("matrix"), array_arg("squared_norms"), nb::arg("threads"));
 
   module.def(
       "sweep",
@@ -81,6 +93,13 @@ void bind_ascent(nb::module_& module) {
       array_arg("scores"), optional_array_arg("lasting_changes"), nb::arg("sampling"),
       nb::arg("rule"), nb::arg("tether"), nb::arg("machines"), nb::arg("gap_goal"),
       nb::arg("max_steps"), nb::arg("seed"), nb::arg("threads"));
+
+  module.def(
+      "settle_empty_rows",
+      [](const ProblemView& view, Output duals) {
+        on_cpu(view, 1, [&](Team&) { settle_empty_rows(view.problem, view.per_row(duals)); });
+      },
+      nb::arg("problem"), array_arg("duals"));
 
   module.def(
       "recentre",

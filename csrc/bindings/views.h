@@ -3,6 +3,7 @@
 
 #include <nanobind/stl/array.h>
 
+#include <memory>
 #include <stdexcept>
 
 #include "bindings/bindings.h"
@@ -19,6 +20,7 @@ struct MatrixView {
   Matrix matrix;
   int device_type;
   AnyArray values, columns, offsets;
+  std::shared_ptr<Packed> packed = nullptr;
 
   // The data of an array of `size` entries on the matrix's device; null for None.
   template <class Array>

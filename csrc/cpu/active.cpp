@@ -42,15 +42,25 @@ StepSums survey(const Problem& problem, const double* duals, const double* score
   });
 }
 
+void blend(double* mean, double rate, const double* point, int64_t length) {
+  vectorised([=](auto) {
+    for (int64_t j = 0; j < length; ++j) mean[j] += rate * (point[j] - mean[j]);
+  });
+}
+
 // Keeps the zeros that l1 has made, and the duals.
 void move_point(const Problem& problem, const DualState& state, const Tether& tether,
-                const std::vector<double>& target) {
-  for (size_t j = 0; j < target.size(); ++j) {
-    const bool is_bias = j + 1 == target.size();
-    const double move = state.point[j] == 0 ? 0 : target[j] - state.point[j];
-    state.iterate[j] += (is_bias ? 1 : 1 - problem.l2 / tether.strength) * move;
-    state.point[j] += move;
-  }
+                const double* target) {
+  const auto move = [=](int64_t j, double carried) {
+    const double change = state.point[j] == 0 ? 0 : target[j] - state.point[j];
+    state.iterate[j] += carried * change;
+    state.point[j] += change;
+  };
+  const int64_t d = problem.matrix.n_features;
+  vectorised([=, carried = 1 - problem.l2 / tether.strength](auto) {
+    for (int64_t j = 0; j < d; ++j) move(j, carried);
+  });
+  move(d, 1);
 }
 
 // One thread's rows, each listed once for every visit that it gets in an epoch.
@@ -62,7 +72,7 @@ class Shard {
   Shard(int64_t n, const float* urges, float bar, uint64_t seed, int member, int members)
       : random_(seed, member + 1) {
     constexpr int64_t kRun = 64;
-    order_ = Buffer<int32_t>(2 * (n / members + kRun + 2));
+    order_ = Buffer<int32_t>(2 * (n / members + kRun + kCardsAhead));
     Random dealer(seed);
     int64_t count = 0;
     for (int64_t first = 0; first < n; first += kRun * members) {
@@ -96,6 +106,27 @@ class Shard {
     return importance;
   }
 
+  // From here on the order lists cards, which hold the duals until they are handed back.
+  void deal_cards(const Problem& problem, const Coupling& coupling, const double* duals) {
+    rows_.assign(order_.data(), order_.data() + count_);
+    cards_ = Buffer<Card>(count_ + 1);
+    cards_[count_] = {};
+    const Extent* extents = problem.matrix.packed->extents.data();
+    if (problem.sample_weights) shares_ = Buffer<double>(count_);
+    for (int64_t k = 0; k < count_; ++k) {
+      const int32_t i = rows_[k];
+      const double share = problem.share(i);
+      cards_[k] = {duals[i], problem.targets[i],
+                   coupling.stiffness(share, problem.squared_norms[i]), extents[i]};
+      if (problem.sample_weights) shares_[k] = share;
+      order_[k] = k;
+    }
+  }
+
+  void hand_back(double* duals) const {
+    for (size_t k = 0; k < rows_.size(); ++k) duals[rows_[k]] = cards_[k].dual;
+  }
+
   // By systematic sampling. There are fewer of them than rows.
   void add_extra_visits(const float* importance) {
     const int64_t rows = count_;
@@ -119,14 +150,20 @@ class Shard {
     count_ += count;
   }
 
-  StepSums run_epoch(const Problem& problem, const Steps& job, Team& team) {
-    shuffle(order_.data(), count_, random_);
+  StepSums run_epoch(const Problem& problem, Steps job, Team& team) {
+    shuffle_quickly(order_.data(), count_, random_);
+    std::fill_n(order_.data() + count_, kCardsAhead, 0);
+    job.cards = cards_.data();
+    job.shares = shares_.data();
     return take_steps(problem, job, order_.data(), count_, team);
   }
 
  private:
   Buffer<int32_t> order_;
   int64_t count_ = 0;
+  std::vector<int32_t> rows_;  // of the cards
+  Buffer<Card> cards_;
+  Buffer<double> shares_;
   Random random_{0};
 };
 
@@ -149,6 +186,8 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
         Shard(n, urges.data(), bar_after(sums), round.seed, member, members);
     const Buffer<float> importance = shard.weigh(problem, coupling);
     active += shard.size();
+    if (problem.matrix.packed && round.rule == StepRule::quick)
+      shard.deal_cards(problem, coupling, state.duals);
     if (round.sampling == Sampling::active) shard.add_extra_visits(importance.data());
     if (member > 0) copies[member] = Buffer<double>(length);
   });
@@ -160,7 +199,11 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
   // smooth valley. A mean that favours the late epochs is closer.
   const bool averaged = gamma_of(problem.loss) == 0 && round.machines == 1 &&
                         length < pass_cost(problem.matrix) / 32 + 1e6;
-  std::vector<double> mean(averaged ? length : 0);
+  const Buffer<double> mean(averaged ? length : 0);
+  if (averaged) std::fill_n(mean.data(), length, 0.0);
+  const bool tethered = problem.bias || round.tether.strength > problem.l2;
+  // Otherwise the steps never look at the point, and it can catch up at the end.
+  const bool follows = round.machines == 1 && (tethered || averaged);
   do {
     for (const Shard& shard : shards) result.steps += shard.size();
     team.split(length, (members - 1.0) * length, [&](Span span) {
@@ -177,15 +220,17 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
     sums = {};
     for (const StepSums& part : parts) sums += part;
     result.gap_estimate = estimate_gap(problem, sums);
-    if (round.machines == 1) result.gap_estimate += recentre(problem, state, round.tether, team);
-    overhead += 4 + 0.2 * length / row_cost(problem.matrix);
+    if (follows) result.gap_estimate += recentre(problem, state, round.tether, team);
+    overhead += 4 + (follows || members > 1) * 0.2 * length / row_cost(problem.matrix);
     const double rate = 5.0 / (++result.epochs + 4);
-    for (size_t j = 0; j < mean.size(); ++j) mean[j] += rate * (state.point[j] - mean[j]);
+    if (averaged) blend(mean.data(), rate, state.point, length);
     team.poll();
     // With no row to hold it, the point would drift on, far past the rows that were left out.
     if (sums.shares == 0) break;
   } while (result.gap_estimate > round.gap_goal && result.steps + overhead < round.max_steps);
-  if (averaged) move_point(problem, state, round.tether, mean);
+  for (const Shard& shard : shards) shard.hand_back(state.duals);
+  if (round.machines == 1 && !follows) recentre(problem, state, round.tether, team);
+  if (averaged) move_point(problem, state, round.tether, mean.data());
   return result;
 }
 

@@ -57,6 +57,16 @@ RoundResult ascend_fixed(const Problem& problem, const DualState& state, const R
   return {n, n, 1, 0};
 }
 
+void settle_empty_rows(const Problem& problem, double* duals) {
+  with_loss(problem.loss, [=](auto loss) {
+#pragma omp simd
+    for (int64_t i = 0; i < problem.matrix.n_rows; ++i) {
+      const double settled = -loss.derivative(0, problem.targets[i]);
+      duals[i] = problem.squared_norms[i] == 0 ? settled : duals[i];
+    }
+  });
+}
+
 double recentre(const Problem& problem, const DualState& state, Tether tether, Team& team) {
   const int64_t d = problem.matrix.n_features;
   double *iterate = state.iterate, *point = state.point;

@@ -38,6 +38,9 @@ RoundResult ascend_fixed(const Problem& problem, const DualState& state, const R
 RoundResult ascend_active(const Problem& problem, const DualState& state, const Round& round,
                           const double* scores, Team& team);
 
+// Without a bias, their duals depend on nothing else, and p in proportion to L never draws them.
+void settle_empty_rows(const Problem& problem, double* duals);
+
 // Moves the point to the iterate, and returns an estimate of the tether's part in the duality gap.
 double recentre(const Problem& problem, const DualState& state, Tether tether, Team& team);
 

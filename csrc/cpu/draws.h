@@ -40,6 +40,18 @@ void shuffle(Index* items, int64_t count, Random& random) {
   for (; i > 0; --i) std::swap(items[i], items[random.below(i + 1)]);
 }
 
+// For the solvers: a short list takes two partners from each random number, whose bias stays below
+// 2^-15.
+inline void shuffle_quickly(int32_t* items, int64_t count, Random& source) {
+  if (count > (1 << 17)) return shuffle(items, count, source);
+  Random random(source.next());
+  for (uint64_t left = count; left > 1; left -= 2) {
+    const uint64_t bits = random.next();
+    std::swap(items[left - 1], items[(bits >> 32) * left >> 32]);
+    std::swap(items[left - 2], items[uint32_t(bits) * (left - 1) >> 32]);
+  }
+}
+
 // Index i appears floor(count p_i) or ceil(count p_i) times, in random order.
 template <class Index>
 void draw_systematic(const double* scores, int64_t n, Index* out, int64_t count, Random& random) {

@@ -134,10 +134,7 @@ void Newton::find_diagonal(Team& team) {
                     in_blocks(matrix, span, team, [&](Span block) {
                       with_rows(matrix, [&](auto rows) {
                         for (int64_t r = block.begin; r < block.end; ++r) {
-                          const auto row = rows[curved_[r]];
-                          const double curvature = curvatures_[curved_[r]];
-                          for (int64_t k = 0; k < row.size; ++k)
-                            out[row.column(k)] += curvature * square(row.values[k]);
+                          add_scaled<true>(rows[curved_[r]], curvatures_[curved_[r]], out);
                         }
                       });
                     });

@@ -2,15 +2,19 @@
 
 #include "cpu/buffer.h"
 #include "cpu/row_ops.h"
+#include "cpu/soundness.h"
 
 namespace isample {
 namespace {
 
 template <class Row>
 double squared_norm(const Row& row) {
-  const double sum = weighted_sum(row, [&](int64_t k) { return double(row.values[k]); });
-  if (sum < kInfinity) return sum;
-  // The fault may be the next row's, which the vector code ran into.
+  if constexpr (!Row::kDense) {
+    Quad squares = {};
+    for_quads(row, [&](const auto*, const Quad& x) { squares += x * x; });
+    // Or else the fault may be the next row's, which the last quad ran into.
+    if (total_of(squares) < kInfinity) return total_of(squares);
+  }
   return lane_sum(row.size, [&](int64_t k) { return square(row.values[k]); });
 }
 
@@ -23,51 +27,31 @@ double checked_norm(const Matrix& matrix, const Rows& rows, int64_t i) {
   return code < 0 ? code : squared_norm(row);
 }
 
-// Checks a block's entries in one flat, vectorised run: its rows are sorted if the columns
-// descend only where a row starts.
-template <class Rows>
-bool is_sound(const Matrix& matrix, const Rows& rows, Span block) {
-  const auto* offsets = rows.offsets;
-  const auto* columns = rows.columns;
-  const int64_t first = offsets[block.begin], last = offsets[block.end];
-  int faults = first < 0 || last > matrix.n_stored;
-  for (int64_t i = block.begin; i < block.end; ++i) faults |= offsets[i + 1] < offsets[i];
-  if (faults || first == last) return !faults;
-  auto lowest = columns[first], highest = lowest;
-  int64_t descents = 0;
-  for (int64_t k = first + 1; k < last; ++k) {
-    lowest = std::min(lowest, columns[k]);
-    highest = std::max(highest, columns[k]);
-    descents += columns[k] <= columns[k - 1];
-  }
-  for (int64_t i = block.begin; i < block.end; ++i) {
-    const int64_t start = offsets[i];
-    if (start > first && offsets[i + 1] > start) descents -= columns[start] <= columns[start - 1];
-  }
-  return lowest >= 0 && highest < matrix.n_features && descents == 0;
-}
-
 void score_block(const Matrix& matrix, const double* point, Span block, double* out) {
   with_rows(matrix, [&](auto rows) {
     const double bias = point[matrix.n_features];
-    const bool far = outgrows_cache(matrix);
-    for (int64_t i = block.begin; i < block.end; ++i) {
+    const bool far = !is_packed<decltype(rows)> && outgrows_cache(matrix);
+    in_turn(matrix, block, [&](int64_t i) {
       if (far && i + 2 < block.end) prefetch_weights(rows[i + 2], point);
+      if constexpr (is_packed<decltype(rows)>) {
+        prefetch_line(rows.extents + i + Packed::kWindow);
+        prefetch_line(out + i + Packed::kWindow);
+      }
       out[i] = dot(rows[i], point) + bias;
-    }
+    });
   });
 }
 
 void pull_block(const Problem& problem, const double* duals, Span block, double* pulls) {
   // Listing the rows first spares a branch that cannot be predicted.
   int64_t listed[kLongestBlock], count = 0;
-  for (int64_t i = block.begin; i < block.end; ++i) {
+  in_turn(problem.matrix, block, [&](int64_t i) {
     listed[count] = i;
     count += duals[i] != 0;
-  }
+  });
   with_rows(problem.matrix, [&](auto rows) {
     const int64_t d = problem.matrix.n_features, second = problem.bias ? d + 1 : 0;
-    const bool far = outgrows_cache(problem.matrix);
+    const bool far = !is_packed<decltype(rows)> && outgrows_cache(problem.matrix);
     const auto target = [&](int64_t i) { return pulls + (duals[i] < 0) * second; };
     for (int64_t k = 0; k < count; ++k) {
       if (far && k + 2 < count) prefetch_weights(rows[listed[k + 2]], target(listed[k + 2]));
@@ -115,7 +99,7 @@ double sweep_block(const Problem& problem, const Sweep& job, Span block, double*
 void squared_norms(const Matrix& matrix, double* out, Team& team) {
   team.split(matrix.n_rows, pass_cost(matrix), [&](Span span) {
     in_blocks(matrix, span, team, [&](Span block) {
-      with_rows(matrix, [&](auto rows) {
+      with_given_rows(matrix, [&](auto rows) {
         if constexpr (!decltype(rows)::kDense) {
           if (!is_sound(matrix, rows, block)) {
             for (int64_t i = block.begin; i < block.end; ++i)

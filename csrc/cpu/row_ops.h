@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "cpu/isa.h"
+#include "cpu/packed.h"
 #include "cpu/team.h"
 #include "losses.h"
 #include "rows.h"
@@ -40,74 +41,116 @@ double lane_sum(int64_t size, const Term& term, const Value* upcoming = nullptr)
 }
 
 // Sparse rows go four entries at a time, loading weights one by one: gather instructions are
-// slower. The last four run past the row's end, zeroed, as a scalar tail would mispredict.
-using Quad = double __attribute__((vector_size(32)));
+// slower.
+template <class T>
+using Four __attribute__((vector_size(4 * sizeof(T)))) = T;
+using Quad = Four<double>;
 
-// Calls visit(k, values) for k = 0, 4, 8 and so on.
-template <class Row, class Visit>
-void for_quads(const Row& row, const Visit& visit) {
-  static constexpr double kMask[8] = {1, 1, 1, 1, 0, 0, 0, 0};
-  const auto* x = row.values;
-  int64_t k = 0;
-  for (; k + 4 < row.size; k += 4) visit(k, Quad{x[k], x[k + 1], x[k + 2], x[k + 3]});
-  const double* mask = kMask + 4 - (row.size - k);
-  visit(k, Quad{x[k], x[k + 1], x[k + 2], x[k + 3]} * Quad{mask[0], mask[1], mask[2], mask[3]});
+template <class Value>
+void load_quad(const Value* x, Quad& out) {
+  if constexpr (std::is_integral_v<Value>) {
+    // A count is the mantissa of 2^52 plus itself. Compilers convert integers one at a time.
+    out = Quad(Four<uint64_t>{x[0], x[1], x[2], x[3]} | same_bits<uint64_t>(0x1p52)) - 0x1p52;
+  } else {
+    out = Quad{x[0], x[1], x[2], x[3]};
+  }
 }
 
-// The sum of x_k factor(k) over the row's entries, the factors soft-thresholded if `shrunk`.
-template <bool shrunk = false, class Row, class Factor>
-double weighted_sum(const Row& row, const Factor& factor, double threshold = 0) {
-  const auto term = [&](int64_t k) {
-    return row.values[k] * (shrunk ? shrink(factor(k), threshold) : factor(k));
-  };
+template <class Vector, class Value>
+void store_four(const Vector& x, Value* out) {
+  memcpy(out, &x, sizeof x);
+}
+
+inline double total_of(const Quad& x) {
+  using Pair = double __attribute__((vector_size(16)));
+  const Pair sums = Pair{x[0], x[1]} + Pair{x[2], x[3]};
+  return sums[0] + sums[1];
+}
+
+// Calls visit(columns, values) for every four entries. The last four run past the row's end,
+// zeroed, as a scalar tail would mispredict.
+template <class Value, class Index, class Visit>
+void for_quads(const SparseRow<Value, Index>& row, const Visit& visit) {
+  static constexpr double kMask[8] = {1, 1, 1, 1, 0, 0, 0, 0};
+  Quad x, mask;
+  int64_t k = 0;
+  for (; k + 4 < row.size; k += 4) {
+    load_quad(row.values + k, x);
+    visit(row.columns + k, x);
+  }
+  if (__builtin_expect(row.followed, true)) {
+    load_quad(row.values + k, x);
+    load_quad(kMask + 4 - (row.size - k), mask);
+    return visit(row.columns + k, x * mask);
+  }
+  Value values[4] = {};
+  Index columns[4] = {};
+  std::copy(row.values + k, row.values + row.size, values);
+  std::copy(row.columns + k, row.columns + row.size, columns);
+  load_quad(values, x);
+  visit(columns, x);
+}
+
+template <class Value, class Visit>
+void for_quads(const PackedRow<Value>& row, const Visit& visit) {
+  for (const auto* quad = row.quads; quad != row.quads + row.count; ++quad) {
+    Quad x;
+    load_quad(quad->values, x);
+    visit(quad->columns, x);
+  }
+}
+
+// With `shrunk`, the weights are those of v, soft-thresholded.
+template <bool shrunk = false, class Row>
+double dot(const Row& row, const double* v, double threshold = 0) {
   if constexpr (Row::kDense) {
+    const auto term = [&](int64_t k) {
+      return row.values[k] * (shrunk ? shrink(v[k], threshold) : v[k]);
+    };
     return lane_sum(row.size, term, row.upcoming);
   } else {
     Quad sum = {};
-    if (__builtin_expect(row.followed, true)) {
-      for_quads(row, [&](int64_t k, const Quad& x) {
-        Quad factors = {factor(k), factor(k + 1), factor(k + 2), factor(k + 3)};
-        if constexpr (shrunk) {
-          const Quad high = Quad{} + threshold, capped = factors < high ? factors : high;
-          factors -= capped > -high ? capped : -high;
-        }
-        sum += x * factors;
-      });
-    } else {
-      for (int64_t k = 0; k < row.size; ++k) sum += Quad{term(k)};
-    }
-    return (sum[0] + sum[2]) + (sum[1] + sum[3]);
+    for_quads(row, [&](const auto* at, const Quad& x) {
+      Quad weights = {v[at[0]], v[at[1]], v[at[2]], v[at[3]]};
+      if constexpr (shrunk) {
+        const Quad high = Quad{} + threshold, capped = weights < high ? weights : high;
+        weights -= capped > -high ? capped : -high;
+      }
+      sum += x * weights;
+    });
+    return total_of(sum);
   }
-}
-
-template <class Row>
-double dot(const Row& row, const double* w) {
-  return weighted_sum(row, [&](int64_t k) { return w[row.column(k)]; });
-}
-
-template <class Row>
-double shrunk_dot(const Row& row, const double* v, double threshold) {
-  return weighted_sum<true>(row, [&](int64_t k) { return v[row.column(k)]; }, threshold);
 }
 
 // No other thread may use `out`: entries outside the row get rewritten with their own values.
-template <class Row>
+template <class Index>
+void add_quad(const Index* at, const Quad& x, double factor, double* __restrict out) {
+  const int64_t a = at[0], b = at[1], c = at[2], d = at[3];
+  const Quad sum = x * factor + Quad{out[a], out[b], out[c], out[d]};
+  // Backwards, since a lane past the row's end may repeat one of the row's columns.
+  out[d] = sum[3];
+  out[c] = sum[2];
+  out[b] = sum[1];
+  out[a] = sum[0];
+}
+
+// With `squared`, it adds the squares of the row's entries.
+template <bool squared = false, class Row>
 void add_scaled(const Row& row, double factor, double* __restrict out) {
-  if constexpr (!Row::kDense) {
-    if (__builtin_expect(row.followed, true)) {
-      return for_quads(row, [&](int64_t k, const Quad& x) {
-        const int64_t a = row.column(k), b = row.column(k + 1), c = row.column(k + 2),
-                      d = row.column(k + 3);
-        const Quad sum = x * factor + Quad{out[a], out[b], out[c], out[d]};
-        // Backwards, since a lane past the row's end may repeat one of the row's columns.
-        out[d] = sum[3];
-        out[c] = sum[2];
-        out[b] = sum[1];
-        out[a] = sum[0];
-      });
-    }
+  if constexpr (Row::kDense) {
+    for (int64_t k = 0; k < row.size; ++k)
+      out[k] += factor * (squared ? square(row.values[k]) : row.values[k]);
+  } else {
+    for_quads(row, [&](const auto* at, const Quad& x) {
+      add_quad(at, squared ? x * x : x, factor, out);
+    });
   }
-  for (int64_t k = 0; k < row.size; ++k) out[row.column(k)] += factor * row.values[k];
+}
+
+template <class Value>
+void prefetch(const PackedRow<Value>& row) {
+  for (int line = 0; line < 3; ++line)
+    prefetch_line(reinterpret_cast<const char*>(row.quads) + 64 * line);
 }
 
 // The first 24 entries without a loop, which is most of most sparse rows, and more up to `entries`.
@@ -128,7 +171,9 @@ void prefetch(const Row& row, int64_t entries = 0) {
 template <class Row>
 void prefetch_weights(const Row& row, const double* w) {
   if constexpr (!Row::kDense) {
-    for (int64_t k = 0; k < row.size; ++k) prefetch_line(w + row.column(k));
+    for_quads(row, [&](const auto* at, const Quad&) {
+      for (int lane = 0; lane < 4; ++lane) prefetch_line(w + at[lane]);
+    });
   }
 }
 
@@ -179,12 +224,23 @@ inline double row_cost(const Matrix& matrix) {
 
 inline double pass_cost(const Matrix& matrix) { return row_cost(matrix) * matrix.n_rows; }
 
-// Runs kernel(rows) with the matrix's row view, in the widest vector code that helps.
+// Runs kernel(rows) with a view of the caller's rows, in the widest vector code that helps.
 template <class Kernel>
-auto with_rows(const Matrix& matrix, const Kernel& kernel) {
+auto with_given_rows(const Matrix& matrix, const Kernel& kernel) {
   return visit_rows(matrix, [&](auto rows) {
     return vectorised<decltype(rows)::kDense>([&](auto) { return kernel(rows); });
   });
+}
+
+template <class Kernel>
+auto with_packed_rows(const Matrix& matrix, const Kernel& kernel) {
+  return matrix.packed->visit(
+      [&](auto rows) { return vectorised<false>([&](auto) { return kernel(rows); }); });
+}
+
+template <class Kernel>
+auto with_rows(const Matrix& matrix, const Kernel& kernel) {
+  return matrix.packed ? with_packed_rows(matrix, kernel) : with_given_rows(matrix, kernel);
 }
 
 template <class Kernel>
@@ -198,11 +254,23 @@ constexpr int64_t kLongestBlock = 1024;
 // Runs task(block) over `span`, in blocks of rows that stay in cache while the task rereads them.
 template <class Task>
 void in_blocks(const Matrix& matrix, Span span, Team& team, const Task& task) {
-  const auto length = std::clamp<int64_t>(16384 / row_cost(matrix), 1, kLongestBlock);
-  for (int64_t begin = span.begin; begin < span.end; begin += length) {
+  const int64_t length = matrix.packed
+                             ? Packed::kWindow
+                             : std::clamp<int64_t>(16384 / row_cost(matrix), 1, kLongestBlock);
+  for (int64_t begin = span.begin, end; begin < span.end; begin = end) {
+    end = std::min((begin / length + 1) * length, span.end);
     team.poll();
-    task(Span{begin, std::min(begin + length, span.end)});
+    task(Span{begin, end});
   }
+}
+
+// Runs task(i) for the rows of such a block, in the order in which they are stored.
+template <class Task>
+void in_turn(const Matrix& matrix, Span block, const Task& task) {
+  const bool whole = block.begin % Packed::kWindow == 0 &&
+                     (block.size() == Packed::kWindow || block.end == matrix.n_rows);
+  const int32_t* turns = matrix.packed && whole ? matrix.packed->turns.data() : nullptr;
+  for (int64_t k = block.begin; k < block.end; ++k) task(turns ? turns[k] : k);
 }
 
 }  // namespace isample

@@ -38,7 +38,7 @@ void run(const Problem problem, const Rows rows, const SgdEpoch job, Span span,
 void run_sgd_epoch(const Problem& problem, const SgdEpoch& job, Team& team) {
   LazyWeights weights(job.point, problem.matrix.n_features, problem.l1 > 0, job.sums);
   in_blocks(problem.matrix, {0, job.count}, team, [&](Span block) {
-    with_rows(problem.matrix, [&](auto rows) { run(problem, rows, job, block, weights); });
+    with_given_rows(problem.matrix, [&](auto rows) { run(problem, rows, job, block, weights); });
   });
   weights.settle();
 }

@@ -5,7 +5,7 @@
 namespace isample {
 namespace {
 
-// The loop for any rule. The rule that adaptive sampling uses gets loops of its own, one per loss.
+// The loop for any rule. The rule that adaptive sampling uses gets loops of its own.
 struct AnyStep {
   LossChoice choice;
   StepRule rule;
@@ -18,34 +18,65 @@ struct AnyStep {
   }
 };
 
-template <bool with_l1, class Rows, class Loss>
-StepSums run(const Problem problem, const Rows rows, const Loss loss, const Steps job,
+// What one step reads.
+template <class Row>
+struct Visit {
+  Row row;
+  double& dual;
+  double target, share, stiffness;
+};
+
+// Visits to the caller's own rows.
+template <class Rows>
+auto visits_in_place(const Problem& problem, const Steps& job, Rows rows, const int32_t* order,
+                     int64_t first, int64_t count) {
+  return [=, ahead = Lookahead(problem.matrix, rows, order, first, count)](int64_t t) mutable {
+    const auto row = ahead.row(t, job.iterate, job.duals, problem.targets, problem.squared_norms);
+    const int64_t i = order[t];
+    const double share = problem.share(i);
+    return Visit<decltype(rows[0])>{row, job.duals[i], problem.targets[i], share,
+                                    job.coupling.stiffness(share, problem.squared_norms[i])};
+  };
+}
+
+template <class Rows>
+auto visits_to_cards(const Problem& problem, const Steps& job, Rows rows, const int32_t* order) {
+  const int64_t bytes = std::clamp<int64_t>(problem.matrix.packed->bytes_per_row + 64, 128, 768);
+  return [=, cards = job.cards, shares = job.shares, unit = problem.unit_share](int64_t t) {
+    prefetch_line(cards + order[t + kCardsAhead]);
+    const auto* coming =
+        reinterpret_cast<const char*>(rows.at(cards[order[t + kCardsAhead / 2]].extent).quads);
+    prefetch_line(coming);
+    prefetch_line(coming + 64);
+    for (int64_t byte = 128; byte < bytes; byte += 64) prefetch_line(coming + byte);
+    Card& card = cards[order[t]];
+    return Visit<decltype(rows[0])>{rows.at(card.extent), card.dual, card.target,
+                                    shares ? shares[order[t]] : unit, card.stiffness};
+  };
+}
+
+template <bool with_l1, class Loss, class Visits>
+StepSums run(const Problem& problem, const Loss loss, const Steps job, Visits visits,
              int32_t* order, int64_t count, Span span, int64_t& kept_so_far) {
   const int64_t d = problem.matrix.n_features;
-  Lookahead lookahead(problem.matrix, rows, order, span.begin, count);
   const double gamma = gamma_of(problem.loss);
   double bias = job.iterate[d];
   int64_t kept = kept_so_far;
   StepSums sums;
   for (int64_t t = span.begin; t < span.end; ++t) {
-    const auto row =
-        lookahead.row(t, job.iterate, job.duals, problem.targets, problem.squared_norms);
-    const int64_t i = order[t];
-    const double z = bias + (with_l1 ? shrunk_dot(row, job.iterate, job.coupling.threshold)
-                                     : dot(row, job.iterate));
-    const double share = problem.share(i), a = job.duals[i], y = problem.targets[i];
-    const double q = job.coupling.stiffness(share, problem.squared_norms[i]);
-    const double next = loss.quick_step(a, z, y, q);
-    order[kept] = i;
+    const auto [row, dual, y, share, q] = visits(t);
+    const double z = bias + dot<with_l1>(row, job.iterate, job.coupling.threshold);
+    const double a = dual, next = loss.quick_step(a, z, y, q);
+    const int32_t i = order[kept] = order[t];
     if (next == a) {
       kept += loss.urge(a, z, y) >= job.bar;
       continue;
     }
     ++kept;
-    job.duals[i] = next;
-    const double change = share * (next - a), urge = fabs(next - a) * (gamma + q);
+    dual = next;
+    const double urge = fabs(next - a) * (gamma + q);
     add_scaled(row, (next - a) * (share * job.coupling.scale), job.iterate);
-    bias += change * job.coupling.bias_scale;
+    bias += (next - a) * (share * job.coupling.bias_scale);
     sums += {share, share * urge, share * urge * urge};
     if constexpr (std::is_same_v<Loss, AnyStep>) {
       if (job.lasting_changes) job.lasting_changes[i] += (next - a) * (count - 1 - t);
@@ -56,6 +87,24 @@ StepSums run(const Problem problem, const Rows rows, const Loss loss, const Step
   return sums;
 }
 
+template <bool with_l1, class Loss>
+StepSums run_block(const Problem& problem, const Loss loss, const Steps& job, int32_t* order,
+                   int64_t count, Span block, int64_t& kept) {
+  const auto run_over = [&](auto visits) {
+    return run<with_l1>(problem, loss, job, visits, order, count, block, kept);
+  };
+  if constexpr (!std::is_same_v<Loss, AnyStep>) {
+    if (job.cards) {
+      return with_packed_rows(problem.matrix, [&](auto rows) {
+        return run_over(visits_to_cards(problem, job, rows, order));
+      });
+    }
+  }
+  return with_given_rows(problem.matrix, [&](auto rows) {
+    return run_over(visits_in_place(problem, job, rows, order, block.begin, count));
+  });
+}
+
 }  // namespace
 
 StepSums take_steps(const Problem& problem, const Steps& job, int32_t* order, int64_t& count,
@@ -64,17 +113,13 @@ StepSums take_steps(const Problem& problem, const Steps& job, int32_t* order, in
   int64_t kept = 0;
   in_blocks(problem.matrix, {0, count}, team, [&](Span block) {
     const auto run_with = [&](auto loss) {
-      if (job.coupling.threshold > 0) {
-        return with_rows(problem.matrix, [&](auto rows) {
-          return run<true>(problem, rows, loss, job, order, count, block, kept);
-        });
-      }
-      return with_rows(problem.matrix, [&](auto rows) {
-        return run<false>(problem, rows, loss, job, order, count, block, kept);
-      });
+      return job.coupling.threshold > 0
+                 ? run_block<true>(problem, loss, job, order, count, block, kept)
+                 : run_block<false>(problem, loss, job, order, count, block, kept);
     };
-    sums += job.rule == StepRule::quick ? visit_loss(problem.loss, run_with)
-                                        : run_with(AnyStep{problem.loss, job.rule});
+    sums += job.rule == StepRule::quick
+                ? visit_loss(problem.loss, [&](auto loss) { return run_with(loss.family()); })
+                : run_with(AnyStep{problem.loss, job.rule});
   });
   count = kept;
   return sums;

@@ -13,6 +13,7 @@ import torch
 from torch_isample import _core
 from torch_isample._arrays import export
 from torch_isample._backends.draws import DRAWS, chances
+from torch_isample._losses import Loss
 
 kernels = _core.cuda
 # Newton steps run on the CPU only.
@@ -29,8 +30,27 @@ def adopt(values: Any, device: torch.device) -> Any:
     return None if values is None else values.detach().to(device)
 
 
-def zeros(shape: int | tuple[int, ...], device: torch.device) -> torch.Tensor:
-    return torch.zeros(shape, dtype=torch.float64, device=device)
+def zeros(size: int, device: torch.device) -> torch.Tensor:
+    return torch.zeros(size, dtype=torch.float64, device=device)
+
+
+def extremes(values: torch.Tensor) -> list[float]:
+    if len(values) == 0:
+        return [math.inf, -math.inf, 0.0]
+    return torch.stack([*values.aminmax(), values.sum()]).tolist()
+
+
+def travel(
+    values: torch.Tensor,
+    watched: torch.Tensor,
+    step: int,
+    weights: torch.Tensor | None,
+    lengths: torch.Tensor | None,
+    extra: float,
+) -> float:
+    moves = (values[::step] - watched) * (1 if weights is None else weights[::step])
+    watched.copy_(values[::step])
+    return float((moves**2 * (1 if lengths is None else lengths[::step] + extra)).sum())
 
 
 def starting_parallelism(threads: int) -> int:
@@ -45,6 +65,11 @@ def launch(kernel: Any, *arguments: Any) -> None:
 
 def squared_norms(matrix: _core.Matrix, out: torch.Tensor, threads: int) -> None:
     launch(kernels.squared_norms, matrix, out)
+
+
+def pack(matrix: _core.Matrix, squared_norms: torch.Tensor, threads: int) -> bool:
+    """These kernels read the caller's rows only."""
+    return False
 
 
 def sweep(
@@ -89,6 +114,18 @@ def feature_sums(
         pull.abs().max(),
     ]
     return torch.stack(sums).tolist()
+
+
+def settle_empty_rows(
+    problem: _core.Problem,
+    norms: torch.Tensor,
+    targets: torch.Tensor,
+    loss: Loss,
+    duals: torch.Tensor,
+) -> None:
+    empty = norms == 0
+    _, slopes = loss.at_zero(targets[empty].numpy(force=True))
+    duals[empty] = adopt(-slopes, duals.device)
 
 
 def recentre(

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_isample._arrays import as_numpy
 from torch_isample._backends import Array, as_tensor
 from torch_isample._backends.draws import DRAWS, chances
 from torch_isample.linear.certificate import Certificate, Certifier
@@ -18,7 +17,8 @@ from torch_isample.linear.tether import Scale, Tether
 # In the order of the enum in csrc/step_rules.h.
 STEPS = ("exact", "line_search", "bound", "lipschitz", "fixed")
 QUICK_STEP = len(STEPS)
-# Below this many stored values, torch's dispatcher would add a tenth to an adaptive fit.
+# Below this many stored values, torch's dispatcher would add a tenth to an adaptive fit. Nor
+# can the operator see packed rows.
 SMALL = 1_000_000
 
 
@@ -61,14 +61,15 @@ class Ascent:
             self._settle_empty_rows()
 
     def _settle_empty_rows(self) -> None:
-        """Their duals depend on nothing else, and p ∝ L never draws them."""
-        rows = self.problem.rows
-        if rows.n > 0 and rows.squared_norms.min() == 0:
-            empty = rows.squared_norms == 0
-            _, slopes = self.problem.objective.loss.at_zero(
-                as_numpy(self.problem.targets[empty], "y")
+        problem, rows = self.problem, self.problem.rows
+        if rows.norm_summary.least == 0:
+            rows.backend.settle_empty_rows(
+                problem.view,
+                rows.squared_norms,
+                problem.targets,
+                problem.objective.loss,
+                self.duals,
             )
-            self.duals[empty] = rows.adopt(-slopes)
 
     def in_domain(self, duals: Array) -> Array:
         loss, targets = self.problem.objective.loss, self.problem.targets
@@ -140,7 +141,7 @@ class Ascent:
         )
         state = (self.duals, self.iterate, self.point, self.certifier.scores, lasting_changes)
         per_row = (rows.squared_norms, problem.weights)
-        if draws == "active" and rows.stored < SMALL:
+        if rows.packed or (draws == "active" and rows.stored < SMALL):
             outcome = Outcome(*rows.backend.ascend(problem.view, *per_row, *state, *settings))
         else:
             data = (rows.values, rows.columns, rows.offsets, *per_row, problem.targets)

@@ -3,11 +3,12 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from torch_isample import _core
 from torch_isample._arrays import as_numpy, as_vector, flatten_column
 from torch_isample._backends import Array
 from torch_isample._checks import check_number
@@ -21,6 +22,7 @@ class Examples:
     rows: Rows
     labels: np.ndarray  # or regression targets
     classes: np.ndarray | None
+    signs: np.ndarray | None  # the targets of two classes, if they are at hand
     weights: np.ndarray | None  # None if all are 1
     total_weight: float  # over all ranks
     count: int  # of the rows with some weight, over all ranks
@@ -34,9 +36,17 @@ class Examples:
         """Regression targets, or +1 for the problem's class and -1 for the rest."""
         if self.classes is None:
             return self.rows.adopt(self.labels)
+        if self.signs is not None:
+            return self.rows.adopt(self.signs)
         positive = self.classes[problem if self.n_problems > 1 else 1]
         signs = (self.labels == positive).view(np.int8) * np.int8(2) - np.int8(1)
         return self.rows.adopt(signs.astype(np.float64))
+
+
+class Labels(NamedTuple):
+    values: np.ndarray
+    seen: np.ndarray  # the distinct ones among the rows with some weight
+    signs: np.ndarray | None = None
 
 
 def read_examples(
@@ -47,19 +57,28 @@ def read_examples(
     loss: Loss,
     threads: int,
     cluster: Cluster,
+    *,
+    pack: bool = False,
 ) -> Examples:
-    def read_own() -> tuple[Rows, np.ndarray, np.ndarray | None, np.ndarray]:
-        rows = as_rows(X, threads, allow_empty=cluster.size > 1)
+    def read_own() -> tuple[Rows, np.ndarray | None, Labels]:
+        rows = as_rows(X, threads, allow_empty=cluster.size > 1, pack=pack)
         _check_devices(rows.device, y=y, sample_weight=sample_weight)
         weights = None
         if sample_weight is not None:
             weights = as_vector(sample_weight, "sample_weight", rows.n, non_negative=True)
         if not loss.classifies:
-            return rows, _read_targets(y, rows.n), weights, np.empty(0)
-        labels = _read_labels(y, rows.n)
-        return rows, labels, weights, _distinct(labels if weights is None else labels[weights > 0])
+            return rows, weights, Labels(_read_targets(y, rows.n), np.empty(0))
+        labels = flatten_column(as_numpy(y, "y"), "y", rows.n)
+        if weights is None and cluster.size == 1 and (split := _split_in_two(labels)):
+            return rows, weights, split
+        labels = _checked_labels(labels)
+        return (
+            rows,
+            weights,
+            Labels(labels, _distinct(labels if weights is None else labels[weights > 0])),
+        )
 
-    rows, labels, weights, seen = cluster.together(read_own)
+    rows, weights, (labels, seen, signs) = cluster.together(read_own)
     cluster.check_same({"number of features": rows.d})
     weights = _rescaled(weights, cluster)
     classes = None
@@ -80,7 +99,7 @@ def read_examples(
         raise ValueError("there is nothing to fit: no row has a weight above zero")
     wide = any(cluster.gather(rows.n > 0 and rows.dtype == torch.float64))
     dtype = torch.float64 if wide else torch.float32
-    return Examples(rows, labels, classes, weights, float(total), int(count), dtype)
+    return Examples(rows, labels, classes, signs, weights, float(total), int(count), dtype)
 
 
 def _check_devices(device: torch.device, **others: Any) -> None:
@@ -97,8 +116,18 @@ def _read_targets(y: Any, n: int) -> np.ndarray:
     return targets
 
 
-def _read_labels(y: Any, n: int) -> np.ndarray:
-    labels = flatten_column(as_numpy(y, "y"), "y", n)
+def _split_in_two(labels: np.ndarray) -> Labels | None:
+    """The usual case, in one pass."""
+    if labels.dtype not in (np.float64, np.int64) or not (
+        labels.flags.c_contiguous and labels.flags.aligned
+    ):
+        return None
+    signs = np.empty(len(labels))
+    classes = _core.split_in_two(labels, signs)
+    return None if classes is None else Labels(labels, np.array(classes), signs)
+
+
+def _checked_labels(labels: np.ndarray) -> np.ndarray:
     if labels.dtype.kind == "O":
         items = labels.tolist()
         for row, item in enumerate(items):

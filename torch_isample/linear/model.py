@@ -1,6 +1,7 @@
 """What the linear models share once they are fitted: scores, labels and saved state."""
 
 import dataclasses
+import math
 from typing import Any
 
 import numpy as np
@@ -12,10 +13,12 @@ from torch_isample._backends import Array, as_tensor
 from torch_isample._checks import check_format, check_number
 from torch_isample._losses import find_loss
 from torch_isample._rows import Rows, as_rows
+from torch_isample.linear.examples import Examples
 from torch_isample.linear.problem import Objective
 from torch_isample.linear.records import Record
 
 FORMAT_VERSION = 1
+LARGEST = {dtype: torch.finfo(dtype).max for dtype in (torch.float32, torch.float64)}
 OBJECTIVE_SETTINGS = ("loss", "epsilon", "l2", "l1", "fit_bias")
 
 
@@ -27,14 +30,21 @@ class LinearModel(nn.Module):
 
     weight: nn.Parameter
     bias: nn.Parameter | None
+    loss: str
+    epsilon: float | None
+    l2: float
+    l1: float
+    fit_bias: bool
+    classes: np.ndarray | None
+    history: list[Record]
 
     def __init__(self, loss: str, epsilon: float | None, l2: float, l1: float, bias: bool) -> None:
         super().__init__()
-        self.loss, self.epsilon, self.l2, self.l1, self.fit_bias = loss, epsilon, l2, l1, bias
+        vars(self).update(
+            loss=loss, epsilon=epsilon, l2=l2, l1=l1, fit_bias=bias, classes=None, history=[]
+        )
         self.register_parameter("weight", None)
         self.register_parameter("bias", None)
-        self.classes: np.ndarray | None = None
-        self.history: list[Record] = []
 
     def forward(self, X: Any) -> torch.Tensor:
         """Scores, with one column, or one per class if there are more than two."""
@@ -151,17 +161,21 @@ class LinearModel(nn.Module):
         epsilon = None if self.epsilon is None else loss.epsilon
         return dict(zip(OBJECTIVE_SETTINGS, (str(loss.name), epsilon, l2, l1, bias), strict=True))
 
-    def _commit_fit(self, points: list[Array], dtype: torch.dtype, **attributes: Any) -> None:
+    def _commit_fit(self, points: list[Array], examples: Examples, **attributes: Any) -> None:
         """Takes each problem's weights followed by its bias."""
-        largest = torch.finfo(dtype).max
-        if not all(-largest <= point.min() and point.max() <= largest for point in points):
-            raise ValueError("the weights overflowed; rescale X and y, or raise l2")
-        weight = stack([point[:-1] for point in points]).to(dtype)
+        dtype = examples.dtype
+        limit = LARGEST[dtype]
+        for least, largest, total in map(examples.rows.backend.extremes, points):
+            if least < -limit or largest > limit or math.isnan(total):
+                raise ValueError("the weights overflowed; rescale X and y, or raise l2")
+        weight = stack([point[:-1] for point in points])
+        if weight.dtype != dtype:
+            weight = weight.to(dtype)
         # A copy, or the two parameters would share their storage.
         bias = (
             stack([point[-1:] * 1 for point in points])[:, 0].to(dtype) if self.fit_bias else None
         )
-        self._commit(weight, bias, **attributes)
+        self._commit(weight, bias, classes=examples.classes, **attributes)
 
     def _commit(
         self, weight: torch.Tensor | None, bias: torch.Tensor | None, **attributes: Any

@@ -38,7 +38,8 @@ class Problem:
         return self.rows.zeros(self.rows.d + 1)
 
     def zero_pulls(self) -> Array:
-        return self.rows.zeros((2 if self.objective.bias else 1, self.rows.d + 1))
+        count = 2 if self.objective.bias else 1
+        return self.rows.zeros(count * (self.rows.d + 1)).reshape(count, -1)
 
     def loss_at_zero(self) -> float:
         losses = self.objective.loss.at_zero(as_numpy(self.targets, "y"))[0]
@@ -48,6 +49,11 @@ class Problem:
         """The weighted mean over all ranks' rows."""
         own = values.sum() if self.weights is None else (values * self.weights).sum()
         return self.cluster.total(float(own))[0] / self.examples.total_weight
+
+    def mean_squared_norm(self) -> float:
+        if self.weights is None and self.cluster.size == 1:
+            return self.rows.norm_summary.total / self.rows.n
+        return self.mean(self.rows.squared_norms)
 
 
 def pose_problem(

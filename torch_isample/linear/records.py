@@ -62,8 +62,9 @@ class Reporter:
         if self.cancelled:
             raise KeyboardInterrupt
 
-    def describe(self, settings: dict[str, Any]) -> None:
+    def describe(self, objective: Callable[[], dict[str, Any]], **others: Any) -> None:
         if self.monitor is not None:
+            settings = objective() | others
             self.monitor.log_hyperparameters({k: v for k, v in settings.items() if v is not None})
 
     def distribution(self, problem: int, probabilities: Callable[[], Any], step: int) -> None:

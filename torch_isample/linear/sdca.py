@@ -81,6 +81,21 @@ class SDCA(LinearModel):
 
     _results = ("dual", "gap", "converged")
 
+    sampling: str
+    step: str
+    tol: float
+    max_epochs: int
+    seed: int | None
+    threads: int | None
+    class_weight: str | Mapping[Any, float] | None
+    warm_start: bool
+    distribution: str | None
+    uniform_first_epoch: bool
+    average: bool
+    dual: torch.Tensor | None
+    gap: float | None
+    converged: bool
+
     def __init__(
         self,
         loss: str = "squared_hinge",
@@ -102,14 +117,23 @@ class SDCA(LinearModel):
         average: bool = False,
     ) -> None:
         super().__init__(loss, epsilon, l2, l1, bias)
-        self.sampling, self.step, self.tol, self.max_epochs = sampling, step, tol, max_epochs
-        self.seed, self.threads = seed, threads
-        self.class_weight, self.warm_start = class_weight, warm_start
-        self.distribution, self.uniform_first_epoch = distribution, uniform_first_epoch
-        self.average = average
-        self.dual: torch.Tensor | None = None
-        self.gap: float | None = None
-        self.converged = False
+        # Assigning them one by one through nn.Module would be a tenth of a small fit.
+        vars(self).update(
+            sampling=sampling,
+            step=step,
+            tol=tol,
+            max_epochs=max_epochs,
+            seed=seed,
+            threads=threads,
+            class_weight=class_weight,
+            warm_start=warm_start,
+            distribution=distribution,
+            uniform_first_epoch=uniform_first_epoch,
+            average=average,
+            dual=None,
+            gap=None,
+            converged=False,
+        )
         self._checked_settings()
 
     def fit(
@@ -147,7 +171,14 @@ class SDCA(LinearModel):
                 "SDCA needs l2 or l1 above 0: without a penalty there is no certificate"
             )
         examples = read_examples(
-            X, y, sample_weight, self.class_weight, objective.loss, threads, cluster
+            X,
+            y,
+            sample_weight,
+            self.class_weight,
+            objective.loss,
+            threads,
+            cluster,
+            pack=plan.adaptive,
         )
         rows = examples.rows
         starts = self._warm_starts(examples, cluster)
@@ -162,14 +193,9 @@ class SDCA(LinearModel):
             start = (saver and saver.load()) or starts[index]
             return solve(problem, index, plan, seed + (index << 96), start, reporter, saver)
 
-        with reporter, torch.no_grad():
+        with reporter:
             reporter.describe(
-                {
-                    **self._objective_settings(),
-                    "sampling": self.sampling,
-                    "step": self.step,
-                    "tol": plan.tol,
-                }
+                self._objective_settings, sampling=self.sampling, step=self.step, tol=plan.tol
             )
             solutions = run_problems(
                 solve_one, examples.n_problems, rows, threads, reporter, in_turn=cluster.size > 1
@@ -177,11 +203,10 @@ class SDCA(LinearModel):
         gap = max(solution.gap for solution in solutions)
         self._commit_fit(
             [solution.point for solution in solutions],
-            examples.dtype,
+            examples,
             dual=stack([solution.duals for solution in solutions]),
             gap=gap,
             converged=gap <= plan.tol,
-            classes=examples.classes,
             history=reporter.history,
         )
         if not self.converged:
@@ -216,7 +241,8 @@ class SDCA(LinearModel):
             raise ValueError(
                 "path needs a list of values for l2, for l1, or one of equal length for each"
             )
-        rows = as_rows(X, resolve_threads(self.threads))
+        _, plan, threads = self._checked_settings()
+        rows = as_rows(X, threads, pack=plan.adaptive)
         models = [self]
         for values in zip(*given.values(), strict=True):
             model = copy.deepcopy(models[-1])

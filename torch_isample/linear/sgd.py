@@ -107,15 +107,14 @@ class LinearSGD(LinearModel):
 
         with reporter:
             reporter.describe(
-                {**self._objective_settings(), "sampling": plan.sampling, "schedule": plan.schedule}
+                self._objective_settings, sampling=plan.sampling, schedule=plan.schedule
             )
             results = run_problems(solve_one, examples.n_problems, examples.rows, threads, reporter)
         points, gaps = zip(*results, strict=True)
         self._commit_fit(
             list(points),
-            examples.dtype,
+            examples,
             gap=max(gaps),
-            classes=examples.classes,
             history=reporter.history,
         )
         return self

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_isample._arrays import as_numpy
 from torch_isample._backends import Array
 from torch_isample.linear.problem import Problem
 
@@ -26,11 +25,12 @@ def measure_scale(problem: Problem) -> Scale:
     constant, spread = (0.0, 1.0) if loss.classifies else _centre_and_spread(problem)
     softness = max(loss.gamma, 0.5 * spread / loss.lipschitz) or 1.0
     norms = problem.rows.squared_norms
-    sample = as_numpy(norms[:: 1 + len(norms) // 256], "norms")
-    sample = np.sort(sample[sample > 0])
-    median = max(problem.cluster.gather(float(sample[len(sample) // 2]) if len(sample) else 0.0))
+    sample = sorted(filter(None, norms[:: 1 + len(norms) // 128].tolist()))
+    median = max(problem.cluster.gather(sample[len(sample) // 2] if sample else 0.0))
     # A few enormous rows must not set the scale for all.
-    return Scale(min(problem.mean(norms), 1e4 * median or math.inf) or 1.0, softness, constant)
+    return Scale(
+        min(problem.mean_squared_norm(), 1e4 * median or math.inf) or 1.0, softness, constant
+    )
 
 
 class Tether:
@@ -45,7 +45,8 @@ class Tether:
         self._strongest = max(l2, useful) if accelerate or l2 == 0 else l2
         self.strength = min(max(self._weakest, stiff_at / 2), self._strongest)
         self._own_pull: Array = 0.0
-        self._watched: tuple[Array, Array, float] = (0.0, 0.0, scale.best_constant)
+        self._watched: list[Array] = []
+        self._watched_bias = scale.best_constant
 
     def rebalance(self, duals: Array, iterate: Array, point: Array, own_pull: Array) -> None:
         """Makes duals and weights cover like distances, each measured as the steps see it.
@@ -61,6 +62,8 @@ class Tether:
         balanced = 0.7 * math.sqrt(by_duals) / math.sqrt(by_point)
         wanted = math.sqrt(self.strength) * math.sqrt(balanced)
         strength = min(max(wanted, self._weakest, self.strength / 4), self._strongest)
+        if strength == self.strength:
+            return
         iterate -= point
         iterate *= self.strength / strength
         iterate += point
@@ -70,22 +73,23 @@ class Tether:
         """The squared distances that they have covered since the last call."""
         problem, rows = self._problem, self._problem.rows
         row_step, feature_step = 1 + rows.n // MOST_WATCHED, 1 + rows.d // MOST_WATCHED
-        pulls = duals[::row_step] * (
-            1.0 if problem.weights is None else problem.weights[::row_step]
-        )
-        weights, bias = point[:-1:feature_step] * 1, float(point[-1])
-        (old_pulls, old_weights, old_bias), self._watched = self._watched, (pulls, weights, bias)
-        squares, lengths = (pulls - old_pulls) ** 2, rows.squared_norms[::row_step]
-        squares *= lengths + self.reach if problem.objective.bias else lengths
-        by_duals = row_step * float(squares.sum()) / problem.examples.total_weight**2
+        if not self._watched:
+            self._watched = [
+                rows.zeros(-(-rows.n // row_step)),
+                rows.zeros(-(-rows.d // feature_step)),
+            ]
+        (old_duals, old_weights), travel = self._watched, rows.backend.travel
+        reach = self.reach * problem.objective.bias
+        by_duals = travel(duals, old_duals, row_step, problem.weights, rows.squared_norms, reach)
+        by_duals *= row_step / problem.examples.total_weight**2
         if own_pull is not None:
             # Between ranks, what must cancel is not single steps but whole shards' worth.
             move, self._own_pull = (own_pull - self._own_pull) ** 2, own_pull
-            by_duals += 0.5 * float(
-                move[:-1].sum() + move[-1] * self.reach * problem.objective.bias
-            )
+            by_duals += 0.5 * float(move[:-1].sum() + move[-1] * reach)
             by_duals = problem.cluster.total(by_duals)[0] * problem.cluster.size
-        by_point = feature_step * float(((weights - old_weights) ** 2).sum())
+        by_point = feature_step * travel(point[:-1], old_weights, feature_step, None, None, 0)
+        bias, old_bias = float(point[-1]), self._watched_bias
+        self._watched_bias = bias
         by_point += (bias - old_bias) * (bias - old_bias) / self.reach
         return by_duals, by_point
 

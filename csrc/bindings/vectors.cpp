@@ -1,0 +1,87 @@
+// Small jobs on vectors. Done through NumPy, each would be several calls into code that is not in
+// the caches, which adds up to a third of a small fit.
+
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/pair.h>
+#include <nanobind/stl/tuple.h>
+
+#include "bindings/views.h"
+#include "cpu/row_ops.h"
+
+namespace isample {
+namespace {
+
+using Numbers = HostVector<const double>;
+
+// The least, the largest and the sum, which is NaN if an entry is.
+std::tuple<double, double, double> extremes(Numbers array) {
+  return vectorised([x = array.data(), size = int64_t(array.size())](auto) {
+    double least = kInfinity, largest = -kInfinity, sum = 0;
+#pragma omp simd reduction(min : least) reduction(max : largest) reduction(+ : sum)
+    for (int64_t i = 0; i < size; ++i) {
+      least = smaller(x[i], least);
+      largest = larger(x[i], largest);
+      sum += x[i];
+    }
+    return std::tuple(least, largest, sum);
+  });
+}
+
+// If the labels take just two finite values, returns them in order and writes -1 and +1 for them.
+template <class Label>
+std::optional<std::pair<Label, Label>> split_in_two(HostVector<const Label> labels,
+                                                    HostVector<double> signs) {
+  if (signs.size() != labels.size()) throw std::invalid_argument("sizes differ");
+  const Label *first = labels.data(), *end = first + labels.size();
+  const Label* other = std::find_if(first, end, [=](Label label) { return label != *first; });
+  if (other == end || !std::isfinite(*first) || !std::isfinite(*other)) return {};
+  const Label low = std::min(*first, *other), high = std::max(*first, *other);
+  const int64_t strays = vectorised([=, out = signs.data()](auto) {
+    int64_t count = 0;
+    for (int64_t i = 0; i < end - first; ++i) {
+      out[i] = first[i] == high ? 1.0 : -1.0;
+      count += (first[i] != low) & (first[i] != high);
+    }
+    return count;
+  });
+  if (strays > 0) return {};
+  return std::pair(low, high);
+}
+
+// Over every `step`th entry: the sum of (weight (value - watched))^2 (length + extra), with 1 for
+// what is None. `watched` then takes the values.
+double travel(Numbers values, HostVector<double> watched, int64_t step, Numbers weights,
+              Numbers lengths, double extra) {
+  const auto fits = [&](Numbers other) {
+    return !other.is_valid() || other.size() == values.size();
+  };
+  if (step < 1 || watched.size() != (values.size() + step - 1) / step || !fits(weights) ||
+      !fits(lengths)) {
+    throw std::invalid_argument("sizes differ");
+  }
+  const double *now = values.data(), *weight = weights.data(), *length = lengths.data();
+  double* before = watched.data();
+  double sum = 0;
+  for (size_t k = 0, i = 0; k < watched.size(); ++k, i += step) {
+    const double move = (now[i] - before[k]) * (weight ? weight[i] : 1);
+    sum += move * move * (length ? length[i] + extra : 1);
+    before[k] = now[i];
+  }
+  return sum;
+}
+
+}  // namespace
+
+void bind_vectors(nb::module_& module) {
+  module.def("extremes", extremes, array_arg("values"));
+  module.def("split_in_two", split_in_two<double>, array_arg("labels"), array_arg("signs"));
+  module.def("split_in_two", split_in_two<int64_t>, array_arg("labels"), array_arg("signs"));
+  module.def("travel", travel, array_arg("values"), array_arg("watched"), nb::arg("step"),
+             optional_array_arg("weights"), optional_array_arg("lengths"), nb::arg("extra"));
+  module.def(
+      "entries_to_cache_line",
+      [](Numbers array) { return -reinterpret_cast<uintptr_t>(array.data()) % 64 / 8; },
+      array_arg("array"));
+}
+
+}  // namespace isample
