@@ -23,6 +23,7 @@ struct QuadraticFamily;
 // Losses whose dual value is a y - dead_zone |a| - gamma a^2 / 2 on [lowest(y), highest(y)].
 template <class Loss>
 struct QuadraticDual {
+  static constexpr bool kCurvatureVaries = false;  // other than by dropping to 0
   double epsilon;
 
   ISAMPLE_SHARED const Loss& self() const { return static_cast<const Loss&>(*this); }
@@ -133,6 +134,7 @@ struct EpsilonInsensitive : QuadraticDual<EpsilonInsensitive> {
 
 struct Logistic {
   static constexpr const char* kName = "logistic";
+  static constexpr bool kCurvatureVaries = true;
 
   ISAMPLE_SHARED double value(double z, double y) const {
     return larger(-y * z, 0) + floored_log1p(decay(z));
@@ -142,6 +144,8 @@ struct Logistic {
     const double e = decay(z);
     return e / square(1 + e);
   }
+  // At the score that agrees with the dual.
+  float curvature_at_dual(float a) const { return fabsf(a) * fabsf(1 - fabsf(a)); }
   ISAMPLE_SHARED double dual_value(double a, double y) const {
     const double p = a * y;
     return -p * floored_log(p) - (1 - p) * floored_log1p(-p);

@@ -1,14 +1,11 @@
 // SDCA over the active rows: those whose dual is not resting firmly at a bound.
 //
-// Each epoch visits every active row once, and stiff rows more often, in proportion to the square
-// root of the paper's p_i. Skipping the light rows instead, or following p_i itself, converges more
-// slowly. Threads split the rows and step on copies of the iterate, which are averaged after every
-// epoch (CoCoA+), so that the result does not depend on their timing.
+// Threads split the rows and step on copies of the iterate, which are averaged after every epoch
+// (CoCoA+), so that the result does not depend on their timing.
 
 #include "cpu/ascent.h"
-#include "cpu/draws.h"
 #include "cpu/row_ops.h"
-#include "cpu/steps.h"
+#include "cpu/shard.h"
 
 namespace isample {
 namespace {
@@ -63,110 +60,6 @@ void move_point(const Problem& problem, const DualState& state, const Tether& te
   move(d, 1);
 }
 
-// One thread's rows, each listed once for every visit that it gets in an epoch.
-class Shard {
- public:
-  Shard() = default;
-
-  // Rows are dealt in runs, so that threads seldom write to one cache line.
-  Shard(int64_t n, const float* urges, float bar, uint64_t seed, int member, int members)
-      : random_(seed, member + 1) {
-    constexpr int64_t kRun = 64;
-    order_ = Buffer<int32_t>(2 * (n / members + kRun + kCardsAhead));
-    Random dealer(seed);
-    int64_t count = 0;
-    for (int64_t first = 0; first < n; first += kRun * members) {
-      const int64_t begin = first + (dealer.below(members) + member) % members * kRun;
-      for (int64_t i = begin; i < std::min(begin + kRun, n); ++i) {
-        order_[count] = i;
-        count += urges[i] >= bar;
-      }
-    }
-    count_ = count;
-  }
-
-  int64_t size() const { return count_; }
-
-  // Drops the rows that cannot move the iterate, and returns the others' importance.
-  Buffer<float> weigh(const Problem& problem, const Coupling& coupling) {
-    Buffer<float> importance(count_ + 1);
-    const double gamma = gamma_of(problem.loss);
-    int64_t kept = 0;
-    for (int64_t k = 0; k < count_; ++k) {
-      const int32_t i = order_[k];
-      const double q = coupling.stiffness(problem.share(i), problem.squared_norms[i]);
-      order_[kept] = i;
-      importance[kept] = gamma + q;
-      kept += q > 0;
-    }
-    count_ = kept;
-    vectorised([=, out = importance.data()](auto) {
-      for (int64_t k = 0; k < kept; ++k) out[k] = std::sqrt(std::clamp(out[k], 1e-30f, 1e30f));
-    });
-    return importance;
-  }
-
-  // From here on the order lists cards, which hold the duals until they are handed back.
-  void deal_cards(const Problem& problem, const Coupling& coupling, const double* duals) {
-    rows_.assign(order_.data(), order_.data() + count_);
-    cards_ = Buffer<Card>(count_ + 1);
-    cards_[count_] = {};
-    const Extent* extents = problem.matrix.packed->extents.data();
-    if (problem.sample_weights) shares_ = Buffer<double>(count_);
-    for (int64_t k = 0; k < count_; ++k) {
-      const int32_t i = rows_[k];
-      const double share = problem.share(i);
-      cards_[k] = {duals[i], problem.targets[i],
-                   coupling.stiffness(share, problem.squared_norms[i]), extents[i]};
-      if (problem.sample_weights) shares_[k] = share;
-      order_[k] = k;
-    }
-  }
-
-  void hand_back(double* duals) const {
-    for (size_t k = 0; k < rows_.size(); ++k) duals[rows_[k]] = cards_[k].dual;
-  }
-
-  // By systematic sampling. There are fewer of them than rows.
-  void add_extra_visits(const float* importance) {
-    const int64_t rows = count_;
-    const auto sum = [=](auto term) {
-      return vectorised([=](auto) { return lane_sum(rows, term); });
-    };
-    const float scale = rows / larger(sum([=](int64_t k) { return importance[k]; }), 1e-30);
-    const auto surplus = [=](int64_t k) { return std::max(importance[k] * scale - 1, 0.0f); };
-    if (sum(surplus) < 0.05 * rows) return;
-    int32_t* extras = order_.data() + rows;
-    double owed = random_.uniform();
-    int64_t count = 0;
-    for (int64_t k = 0; k < rows; ++k) {
-      const float excess = importance[k] * scale - 1;
-      owed += 0.5f * (excess + fabsf(excess));
-      const int64_t due = std::min<int64_t>(owed, rows);
-      extras[count] = extras[count + 1] = order_[k];
-      for (int64_t e = count + 2; e < due; ++e) extras[e] = order_[k];
-      count = due;
-    }
-    count_ += count;
-  }
-
-  StepSums run_epoch(const Problem& problem, Steps job, Team& team) {
-    shuffle_quickly(order_.data(), count_, random_);
-    std::fill_n(order_.data() + count_, kCardsAhead, 0);
-    job.cards = cards_.data();
-    job.shares = shares_.data();
-    return take_steps(problem, job, order_.data(), count_, team);
-  }
-
- private:
-  Buffer<int32_t> order_;
-  int64_t count_ = 0;
-  std::vector<int32_t> rows_;  // of the cards
-  Buffer<Card> cards_;
-  Buffer<double> shares_;
-  Random random_{0};
-};
-
 }  // namespace
 
 RoundResult ascend_active(const Problem& problem, const DualState& state, const Round& round,
@@ -178,19 +71,26 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
   const int members = team.members_for(sums.shares * row_cost(problem.matrix), length);
   const Coupling coupling = coupling_of(problem, round.tether, round.machines * members);
 
+  const bool weighted = round.sampling == Sampling::active;
+  // Such duals never rest. Instead, the round's inner epochs mostly skip the rows of low curvature.
+  const bool by_curvature = weighted && round.machines == 1 &&
+      visit_loss(problem.loss, [](auto loss) { return loss.kCurvatureVaries; });
+
   std::vector<Shard> shards(members);
   std::vector<Buffer<double>> copies(members);
   std::atomic<int64_t> active{0};
   team.run(members, [&](int member) {
     Shard& shard = shards[member] =
         Shard(n, urges.data(), bar_after(sums), round.seed, member, members);
-    const Buffer<float> importance = shard.weigh(problem, coupling);
-    active += shard.size();
-    if (problem.matrix.packed && round.rule == StepRule::quick)
-      shard.deal_cards(problem, coupling, state.duals);
-    if (round.sampling == Sampling::active) shard.add_extra_visits(importance.data());
+    shard.prepare(problem, coupling, state.duals, problem.matrix.packed && round.rule == StepRule::quick);
+    active += shard.n_rows();
+    if (!by_curvature) {
+      weighted ? shard.draw_by_stiffness(gamma_of(problem.loss)) : shard.draw_each_once();
+      shard.stop_drawing();
+    }
     if (member > 0) copies[member] = Buffer<double>(length);
   });
+  urges = {};
 
   RoundResult result{0, active, 0, 0};
   std::vector<StepSums> parts(members);
@@ -204,8 +104,8 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
   const bool tethered = problem.bias || round.tether.strength > problem.l2;
   // Otherwise the steps never look at the point, and it can catch up at the end.
   const bool follows = round.machines == 1 && (tethered || averaged);
-  do {
-    for (const Shard& shard : shards) result.steps += shard.size();
+  std::atomic<int64_t> steps{0};
+  for (bool closing = false;;) {
     team.split(length, (members - 1.0) * length, [&](Span span) {
       for (int member = 1; member < members; ++member) {
         std::copy_n(state.iterate + span.begin, span.size(), copies[member].data() + span.begin);
@@ -214,7 +114,10 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
     team.run(members, [&](int member) {
       double* iterate = member > 0 ? copies[member].data() : state.iterate;
       const Steps job{round.rule, coupling, state.duals, iterate, bar_after(sums), nullptr};
-      parts[member] = shards[member].run_epoch(problem, job, team);
+      Shard& shard = shards[member];
+      if (by_curvature) shard.draw_by_curvature(problem, state.duals, result.epochs > 0 && !closing);
+      steps += shard.n_visits();
+      parts[member] = shard.run_epoch(problem, job, team);
     });
     if (members > 1) team.add_up(state.iterate, copies, length, 1.0 / members);
     sums = {};
@@ -226,8 +129,14 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
     if (averaged) blend(mean.data(), rate, state.point, length);
     team.poll();
     // With no row to hold it, the point would drift on, far past the rows that were left out.
-    if (sums.shares == 0) break;
-  } while (result.gap_estimate > round.gap_goal && result.steps + overhead < round.max_steps);
+    if (sums.shares == 0 || closing) break;
+    const double steps_left = round.max_steps - steps - overhead;
+    if (result.gap_estimate > round.gap_goal && steps_left > by_curvature * active) continue;
+    // The rows that were skipped must catch up.
+    closing = by_curvature && result.epochs > 1;
+    if (!closing) break;
+  }
+  result.steps = steps;
   for (const Shard& shard : shards) shard.hand_back(state.duals);
   if (round.machines == 1 && !follows) recentre(problem, state, round.tether, team);
   if (averaged) move_point(problem, state, round.tether, mean.data());
