@@ -44,7 +44,7 @@ WITHOUT = {
     "acceleration": lambda: mock.patch.object(
         ascent, "Tether", lambda *given, accelerate: tether.Tether(*given, accelerate=False)
     ),
-    "Newton steps": lambda: mock.patch.object(adaptive, "factor_cost", lambda _: None),
+    "Newton steps": lambda: mock.patch.object(adaptive.NewtonChoice, "for_problem", lambda _: None),
     "AVX-512": lambda: vector_level(1),
     "AVX-512 and AVX2": lambda: vector_level(0),
 }

@@ -1,7 +1,8 @@
 // The losses, each written once for the CPU and CUDA. For a score z, a target y (+1 or -1 in
 // classification) and a dual variable a, which is -derivative(z, y) at the optimum:
 //
-//   value, derivative, curvature   of the loss in z
+//   value, derivative              of the loss in z
+//   curvature_at_dual(a, y)        the second derivative, at the z that agrees with a
 //   dual_value(a, y)               -conjugate(-a), for a in its domain
 //   dual_step(a, z, y, q)          the a' that maximises dual_value(a') - z a' - q (a' - a)^2 / 2
 //   quick_step(a, z, y, q)         the same, or a cheaper step that never lowers it
@@ -45,8 +46,7 @@ struct QuadraticDual {
     return clip(free * inverse, lowest(y), highest(y));
   }
   ISAMPLE_SHARED double derivative(double z, double y) const { return -dual_step(0, z, y, 0); }
-  ISAMPLE_SHARED double curvature(double z, double y) const {
-    const double a = -derivative(z, y);
+  ISAMPLE_SHARED double curvature_at_dual(double a, double y) const {
     return (a > lowest(y)) & (a < highest(y)) ? 1 / larger(self().gamma(), kTiny) : 0;
   }
   ISAMPLE_SHARED double quick_step(double a, double z, double y, double q) const {
@@ -140,12 +140,9 @@ struct Logistic {
     return larger(-y * z, 0) + floored_log1p(decay(z));
   }
   ISAMPLE_SHARED double derivative(double z, double y) const { return -y * sigmoid(-y * z); }
-  ISAMPLE_SHARED double curvature(double z, double) const {
-    const double e = decay(z);
-    return e / square(1 + e);
+  ISAMPLE_SHARED double curvature_at_dual(double a, double) const {
+    return fabs(a) * (1 - fabs(a));
   }
-  // At the score that agrees with the dual.
-  float curvature_at_dual(float a) const { return fabsf(a) * fabsf(1 - fabsf(a)); }
   ISAMPLE_SHARED double dual_value(double a, double y) const {
     const double p = a * y;
     return -p * floored_log(p) - (1 - p) * floored_log1p(-p);

@@ -120,21 +120,25 @@ struct NewtonView {
 void bind_newton(nb::module_& module) {
   nb::class_<NewtonView>(module, "Newton")
       .def("__init__",
-           [](NewtonView* self, const ProblemView& view, uint64_t seed) {
-             new (self) NewtonView{view, Newton(view.problem, seed)};
+           [](NewtonView* self, const ProblemView& view, uint64_t seed, bool cold) {
+             new (self) NewtonView{view, Newton(view.problem, seed, cold)};
            })
       .def_static("passes_per_factor",
-                  [](const MatrixView& view) { return Newton::passes_per_factor(view.matrix); })
+                  [](const MatrixView& view) { return passes_per_factor(view.matrix); })
       .def(
-          "step",
-          [](NewtonView& self, Output point, Output scores, Input pulls, int threads) {
+          "run",
+          [](NewtonView& self, Output point, Output scores, Output duals, Output pulls, double tol,
+             double most_rows, int threads) {
             const ProblemView& view = self.view;
-            return on_cpu(view, threads, [&](Team& team) {
-              return self.newton.step(view.points(point), view.per_row(scores), view.pulls(pulls),
-                                      team);
+            const PrimalState state{view.points(point), view.per_row(scores), view.per_row(duals),
+                                    view.pulls(pulls)};
+            const NewtonResult result = on_cpu(view, threads, [&](Team& team) {
+              return self.newton.run(state, tol, most_rows, team);
             });
+            return std::tuple(result.loss, result.rows_read, result.stalled);
           },
-          array_arg("point"), array_arg("scores"), array_arg("pulls"), nb::arg("threads"));
+          array_arg("point"), array_arg("scores"), array_arg("duals"), array_arg("pulls"),
+          nb::arg("tol"), nb::arg("most_rows"), nb::arg("threads"));
 }
 
 void bind_sgd(nb::module_& module) {

@@ -73,7 +73,8 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
 
   const bool weighted = round.sampling == Sampling::active;
   // Such duals never rest. Instead, the round's inner epochs mostly skip the rows of low curvature.
-  const bool by_curvature = weighted && round.machines == 1 &&
+  const bool by_curvature =
+      weighted && round.machines == 1 &&
       visit_loss(problem.loss, [](auto loss) { return loss.kCurvatureVaries; });
 
   std::vector<Shard> shards(members);
@@ -82,7 +83,8 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
   team.run(members, [&](int member) {
     Shard& shard = shards[member] =
         Shard(n, urges.data(), bar_after(sums), round.seed, member, members);
-    shard.prepare(problem, coupling, state.duals, problem.matrix.packed && round.rule == StepRule::quick);
+    shard.prepare(problem, coupling, state.duals,
+                  problem.matrix.packed && round.rule == StepRule::quick);
     active += shard.n_rows();
     if (!by_curvature) {
       weighted ? shard.draw_by_stiffness(gamma_of(problem.loss)) : shard.draw_each_once();
@@ -115,7 +117,8 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
       double* iterate = member > 0 ? copies[member].data() : state.iterate;
       const Steps job{round.rule, coupling, state.duals, iterate, bar_after(sums), nullptr};
       Shard& shard = shards[member];
-      if (by_curvature) shard.draw_by_curvature(problem, state.duals, result.epochs > 0 && !closing);
+      if (by_curvature)
+        shard.draw_by_curvature(problem, state.duals, result.epochs > 0 && !closing);
       steps += shard.n_visits();
       parts[member] = shard.run_epoch(problem, job, team);
     });

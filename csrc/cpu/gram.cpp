@@ -43,21 +43,28 @@ void add_panel(const Value* panel, int64_t depth, int64_t first, int64_t stride,
   });
 }
 
+template <class Row>
+void spread_out(const Row& row, double factor, double* out) {
+  add_scaled(row, factor, out);
+}
+
+inline void spread_out(const DenseRow<float>& row, float factor, float* out) {
+  for (int64_t k = 0; k < row.size; ++k) out[k] = factor * row.values[k];
+}
+
 template <class Rows>
 void add_as_panels(Rows matrix, int64_t d, const std::vector<WeightedRow>& rows, int64_t stride,
                    double* out, int member, int members, Team& team) {
-  using Value = std::decay_t<decltype(*matrix.values)>;
+  using Value = std::conditional_t<std::is_same_v<Rows, DenseRows<float>>, float, double>;
   const int64_t count = rows.size(), pitch = stride + kSkew;
   Buffer<Value> panel(kPanelDepth * pitch);
   for (int64_t first = 0; first < count; first += kPanelDepth) {
     const int64_t depth = std::min(kPanelDepth, count - first);
     std::fill_n(panel.data(), depth * pitch, 0);
     for (int64_t r = 0; r < depth; ++r) {
-      prefetch(matrix[rows[std::min(first + r + 4, count - 1)].row]);
-      const auto row = matrix[rows[first + r].row];
+      prefetch(matrix[rows[std::min(first + r + 6, count - 1)].row]);
       const Value root = std::sqrt(rows[first + r].weight);
-      for (int64_t k = 0; k < row.size; ++k)
-        panel[r * pitch + row.column(k)] = root * row.values[k];
+      spread_out(matrix[rows[first + r].row], root, panel.data() + r * pitch);
       panel[r * pitch + d] = root;
     }
     add_panel(panel.data(), depth, 0, stride, 1, out, member, members);
@@ -65,34 +72,43 @@ void add_as_panels(Rows matrix, int64_t d, const std::vector<WeightedRow>& rows,
   }
 }
 
+// Quad by quad, so it also writes a little of the upper triangle.
 template <class Rows>
 void add_entry_by_entry(Rows matrix, int64_t d, const std::vector<WeightedRow>& rows,
                         int64_t stride, double* out, int member, int members, Team& team) {
-  vectorised<false>([&](auto) {
-    std::vector<char> mine(d + 1);
-    for (int64_t j = member; j <= d; j += members) mine[j] = true;
-    for (size_t r = 0; r < rows.size(); ++r) {
-      if (r % 64 == 0) team.poll();
-      const auto row = matrix[rows[r].row];
-      auto head = row;
-      for (int64_t k = 0; k < row.size; ++k) {
-        head.size = k + 1;
-        if (mine[row.column(k)])
-          add_scaled(head, rows[r].weight * row.values[k], out + row.column(k) * stride);
+  std::vector<char> mine(d + 1);
+  for (int64_t j = member; j <= d; j += members) mine[j] = true;
+  std::vector<int32_t> columns(d + 8);
+  std::vector<double> values(d + 8);
+  for (size_t r = 0; r < rows.size(); ++r) {
+    if (r % 64 == 0) team.poll();
+    prefetch(matrix[rows[std::min(r + 4, rows.size() - 1)].row]);
+    const double weight = rows[r].weight;
+    int64_t end = 0;
+    for_quads(matrix[rows[r].row], [&](const auto* at, const Quad& x) {
+      std::copy_n(at, 4, &columns[end]);
+      store_four(x, &values[end]);
+      end += 4;
+      if (mine[d]) add_quad(at, x, weight, out + d * stride);
+      for (int64_t k = 0; k < end; k += 4) {
+        const int64_t others[4] = {columns[k], columns[k + 1], columns[k + 2], columns[k + 3]};
+        Quad other;
+        load_quad(&values[k], other);
+        for (int lane = 0; lane < 4; ++lane) {
+          if (mine[at[lane]]) add_quad(others, other, weight * x[lane], out + at[lane] * stride);
+        }
       }
-      if (!mine[d]) continue;
-      add_scaled(row, rows[r].weight, out + d * stride);
-      out[d * stride + d] += rows[r].weight;
-    }
-  });
+    });
+    if (mine[d]) out[d * stride + d] += weight;
+  }
 }
 
 double cost_as_panels(const Matrix& matrix) {
-  return square(matrix.n_features + kPadding) / (matrix.double_values ? 30 : 60);
+  return square(matrix.n_features + kPadding) / (matrix.double_values || matrix.sparse ? 30 : 60);
 }
 
 double cost_by_entry(const Matrix& matrix) {
-  const double length = double(matrix.n_stored) / matrix.n_rows;
+  const double length = matrix.n_stored / larger(matrix.n_rows, 1);
   return matrix.sparse ? length * (length + 16) : kInfinity;
 }
 
@@ -115,7 +131,7 @@ void Gram::build(const Matrix& matrix, const std::vector<WeightedRow>& rows, Tea
   std::fill_n(entries_.data(), stride_ * stride_, 0.0);
   const int members = team.members_for(rows.size() * cost_per_row(matrix));
   team.run(members, [&](int member) {
-    visit_rows(matrix, [&](auto view) {
+    with_rows(matrix, [&](auto view) {
       if constexpr (!decltype(view)::kDense) {
         if (cost_by_entry(matrix) < cost_as_panels(matrix)) {
           return add_entry_by_entry(view, matrix.n_features, rows, stride_, entries_.data(), member,
@@ -125,6 +141,12 @@ void Gram::build(const Matrix& matrix, const std::vector<WeightedRow>& rows, Tea
       add_as_panels(view, matrix.n_features, rows, stride_, entries_.data(), member, members, team);
     });
   });
+}
+
+void Gram::mirror(int64_t size) {
+  for (int64_t j = 0; j < size; ++j) {
+    for (int64_t k = 0; k < j; ++k) entries_[k * stride_ + j] = entries_[j * stride_ + k];
+  }
 }
 
 // Right-looking, a panel of columns at a time. Pivots are kept above the rounding error of the

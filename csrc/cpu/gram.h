@@ -1,18 +1,14 @@
-// A weighted Gram matrix of some rows, and its Cholesky factor: a preconditioner for Newton steps.
+// A weighted Gram matrix of some rows, and its Cholesky factor, for Newton steps.
 #pragma once
 
 #include <vector>
 
 #include "cpu/buffer.h"
+#include "cpu/excerpt.h"
 #include "cpu/team.h"
 #include "rows.h"
 
 namespace isample {
-
-struct WeightedRow {
-  int32_t row;
-  double weight;
-};
 
 class Gram {
  public:
@@ -27,6 +23,10 @@ class Gram {
   void build(const Matrix& matrix, const std::vector<WeightedRow>& rows, Team& team);
 
   double& diagonal(int64_t j) { return entries_[j * stride_ + j]; }
+
+  // Fills in the upper triangle of the leading `size` rows and columns.
+  void mirror(int64_t size);
+  const double* row(int64_t j) const { return entries_.data() + j * stride_; }
 
   // Factors the leading `size` rows and columns in place.
   void factor(int64_t size, Team& team);

@@ -6,12 +6,9 @@
 namespace isample {
 namespace {
 
-// What Python spends around a pass, in the units of row_cost.
-constexpr double kCostOfCalls = 5e4;
-
-double inner(const double* a, const double* b, int64_t size) {
-  return vectorised([=](auto) { return lane_sum(size, [=](int64_t j) { return a[j] * b[j]; }); });
-}
+constexpr int kMostSteps = 200, kMostSetbacks = 3;
+// A step that gains more than this share of the objective leaves the Hessian stale.
+constexpr double kLargeGain = 2e-3;
 
 struct Slope {
   double first = 0, second = 0;
@@ -21,250 +18,219 @@ struct Slope {
   }
 };
 
-// In such a matrix there are usually features that a small sample would miss.
-bool is_very_sparse(const Matrix& matrix) {
-  return matrix.n_stored < 0.15 * matrix.n_rows * matrix.n_features;
-}
-
-// Enough rows for a sample's Hessian to be close to the whole, and more if they are cheap.
-double sample_size(const Matrix& matrix, int64_t n_curved) {
-  const double passes = is_very_sparse(matrix) ? 4 : 1;
-  return larger(10 * (matrix.n_features + 1),
-                passes * n_curved * row_cost(matrix) / Gram::cost_per_row(matrix));
-}
-
 }  // namespace
 
-Newton::Newton(const Problem& problem, uint64_t seed)
+Newton::Newton(const Problem& problem, uint64_t seed, bool cold)
     : problem_(problem),
-      random_(seed),
       d_(problem.matrix.n_features),
-      unknowns_(d_ + problem.bias),
-      curvatures_(problem.matrix.n_rows),
-      curved_(problem.matrix.n_rows + 1),
-      residual_(d_ + 1),
+      random_(seed, 2),
+      hessian_(problem, seed),
+      finder_(problem.l1 > 0 ? coordinate_direction(problem, seed) : conjugate_direction(problem)),
+      downhill_(d_ + 1),
       direction_(d_ + 1),
-      diagonal_(d_ + 1) {}
+      cold_(cold) {}
 
-double Newton::passes_per_factor(const Matrix& matrix) {
-  if (matrix.n_features > Gram::kMostFeatures) return kInfinity;
-  const double rows = smaller(matrix.n_rows, sample_size(matrix, matrix.n_rows));
-  return (rows * Gram::cost_per_row(matrix) + Gram::cost_of_factoring(matrix)) /
-         (pass_cost(matrix) + kCostOfCalls);
+NewtonResult Newton::run(const PrimalState& state, double tol, double most_rows, Team& team) {
+  const double read_before = rows_read_ + hessian_.rows_read;
+  const auto read = [&] { return rows_read_ + hessian_.rows_read - read_before; };
+  const auto stalled = [&] { return setbacks_ >= kMostSetbacks || steps_ >= kMostSteps; };
+  const double between_reports =
+      smaller(3e7 / row_cost(problem_.matrix), 40 * problem_.matrix.n_rows);
+  started_ ? step(state, team) : start(state, team);
+  while (!(gap_ <= tol * objective_ && zeros_exact_) && !stalled() &&
+         read() < smaller(most_rows, between_reports)) {
+    step(state, team);
+  }
+  return {loss_, read(), stalled()};
 }
 
-double Newton::step(double* point, double* scores, const double* pulls, Team& team) {
+void Newton::start(const PrimalState& state, Team& team) {
+  started_ = true;
   const int64_t n = problem_.matrix.n_rows;
-  for (int64_t j = 0; j < unknowns_; ++j) {
-    const double pull = problem_.bias ? pulls[j] + pulls[d_ + 1 + j] : pulls[j];
-    residual_[j] = j < d_ ? pull - problem_.l2 * point[j] : pull;
-  }
-  rows_read_ = n;
-  find_curved_rows(scores, team);
-  update_preconditioner(team);
-  conjugate_gradients(team);
-  score_rows(problem_.matrix, direction_.data(), curvatures_.data(), team);
-  const double length = last_length_ = search_line(point, scores, team);
-  if (length > 0) {
-    for (int64_t j = 0; j < unknowns_; ++j) point[j] += length * direction_[j];
-    for (int64_t i = 0; i < n; ++i) scores[i] += length * curvatures_[i];
-  }
-  return rows_read_;
+  if (!cold_) return evaluate(state, false, team);
+  const double bias = state.point[d_];
+  std::fill_n(state.scores, n, bias);
+  if (!start_from_sample(state.point, team)) return evaluate(state, true, team);
+  const double loss_before = mean_loss(problem_, state.scores, team);
+  evaluate(state, false, team);
+  best_length_ = 1;
+  if (objective_ <= loss_before) return;
+  // The sample has missed rows that matter.
+  std::fill_n(state.point, d_, 0.0);
+  state.point[d_] = bias;
+  best_length_ = 0;
+  evaluate(state, false, team);
 }
 
-void Newton::find_curved_rows(const double* scores, Team& team) {
+void Newton::evaluate(const PrimalState& state, bool scored, Team& team) {
+  const double *point = state.point, *pulls = state.pulls;
+  loss_ = sweep(problem_, {scored ? nullptr : point, state.scores, state.duals, true, state.pulls},
+                team);
+  rows_read_ += problem_.matrix.n_rows;
+  double penalty = 0;
+  for (int64_t j = 0; j < d_; ++j) {
+    downhill_[j] = pulls[j] + (problem_.bias ? pulls[d_ + 1 + j] : 0) - problem_.l2 * point[j];
+    penalty += point[j] * problem_.l2 / 2 * point[j] + problem_.l1 * fabs(point[j]);
+  }
+  downhill_[d_] = problem_.bias ? pulls[d_] + pulls[2 * d_ + 1] : 0;
+  objective_ = loss_ + penalty;
+  gap_ = estimate_gap(state, team);
+}
+
+// The penalty's part of the gap at the duals that the certificate will use. The loss's part is of
+// second order.
+double Newton::estimate_gap(const PrimalState& state, Team& team) const {
+  const double up = state.pulls[d_], down = problem_.bias ? -state.pulls[2 * d_ + 1] : up;
+  const Shrinkage balanced{up > down ? down / up : 1, down > up ? up / down : 1};
+  const FeatureSums sums = feature_sums(problem_, state.point, state.pulls, balanced, team);
+  double alignment = balanced.positive * inner(state.point, state.pulls, d_);
+  if (problem_.bias) alignment += balanced.negative * inner(state.point, state.pulls + d_ + 1, d_);
+  const double l1 = problem_.l1, l2 = problem_.l2,
+               penalty = l2 / 2 * sums.squares + l1 * sums.magnitudes;
+  const double by_l2 = l2 > 0 ? penalty - alignment + sums.excess / (2 * l2) : kInfinity;
+  const double within = sums.largest > l1 ? l1 / sums.largest : 1;
+  const double by_l1 = penalty - within * alignment + square(1 - within) * loss_;
+  return smaller(by_l2, l1 > 0 ? by_l1 : kInfinity) +
+         square(1 - balanced.positive * balanced.negative) * loss_;
+}
+
+void Newton::step(const PrimalState& state, Team& team) {
   const int64_t n = problem_.matrix.n_rows;
-  double* curvatures = curvatures_.data();
-  total_curvature_ = team.sum(n, n, [&](Span span) {
-    return with_loss(
-        problem_.loss, [=, targets = problem_.targets, weights = problem_.sample_weights,
-                        share = problem_.unit_share](auto loss) {
-#pragma omp simd
-          for (int64_t i = span.begin; i < span.end; ++i)
-            curvatures[i] = share * loss.curvature(scores[i], targets[i]);
-          if (weights) {
-            for (int64_t i = span.begin; i < span.end; ++i) curvatures[i] *= weights[i];
-          }
-          return lane_sum(span.size(), [=](int64_t k) { return curvatures[span.begin + k]; });
-        });
-  });
-  const double negligible = 1e-3 * total_curvature_ / n;
-  int64_t count = 0;
-  for (int64_t i = 0; i < n; ++i) {
-    curved_[count] = i;
-    count += curvatures[i] > negligible;
-  }
-  n_curved_ = count;
-}
-
-// A new factor is bought once conjugate gradients have spent its price on the old one.
-void Newton::update_preconditioner(Team& team) {
-  const Matrix& matrix = problem_.matrix;
-  const double count = smaller(sample_size(matrix, n_curved_), n_curved_);
-  const double price = count * Gram::cost_per_row(matrix) + Gram::cost_of_factoring(matrix);
-  const double budget =
-      work_since_factoring_ + (factored_ ? 5 : 100) * (pass_cost(matrix) + kCostOfCalls);
-  fresh_ = d_ <= Gram::kMostFeatures && price <= budget;
-  if (!fresh_ && factored_) return;
-  const bool needs_diagonal = !fresh_ || (is_very_sparse(matrix) && count < n_curved_);
-  if (needs_diagonal) find_diagonal(team);
-  // Keeps the bias's pivot positive when no row has curvature.
-  const auto ridge = [&](int64_t j) { return j < d_ ? problem_.l2 : 1e-9; };
-  if (!fresh_) {
-    for (int64_t j = 0; j <= d_; ++j) diagonal_[j] += ridge(j);
-    return;
-  }
-  const std::vector<WeightedRow> rows = sample_rows(count);
-  gram_.build(matrix, rows, team);
-  for (int64_t j = 0; j <= d_; ++j) {
-    // A sample misses rare features.
-    if (needs_diagonal) gram_.diagonal(j) = larger(gram_.diagonal(j), 0.5 * diagonal_[j]);
-    gram_.diagonal(j) += ridge(j);
-  }
-  gram_.factor(unknowns_, team);
-  rows_read_ += rows.size();
-  factored_ = true;
-  work_since_factoring_ = 0;
-}
-
-void Newton::find_diagonal(Team& team) {
-  const Matrix& matrix = problem_.matrix;
-  team.accumulate(n_curved_, n_curved_ * row_cost(matrix), diagonal_.data(), d_ + 1,
-                  [&](Span span, double* out) {
-                    in_blocks(matrix, span, team, [&](Span block) {
-                      with_rows(matrix, [&](auto rows) {
-                        for (int64_t r = block.begin; r < block.end; ++r) {
-                          add_scaled<true>(rows[curved_[r]], curvatures_[curved_[r]], out);
-                        }
-                      });
-                    });
-                    return 0;
-                  });
-  diagonal_[d_] = total_curvature_;
-  rows_read_ += n_curved_;
-}
-
-// Systematic, with chances half by curvature and half by each row's share of the Hessian's trace.
-std::vector<WeightedRow> Newton::sample_rows(double count) {
-  const double* norms = problem_.squared_norms;
-  double trace = kTiny;
-  for (int64_t r = 0; r < n_curved_; ++r) trace += curvatures_[curved_[r]] * norms[curved_[r]];
-  const bool all = count >= n_curved_;
-  const double by_curvature = 0.5 * count / total_curvature_, by_trace = 0.5 * count / trace;
-  std::vector<WeightedRow> rows;
-  double owed = random_.uniform();
-  for (int64_t r = 0; r < n_curved_; ++r) {
-    const int32_t i = curved_[r];
-    const double chance =
-        all ? 1 : smaller(curvatures_[i] * (by_curvature + by_trace * norms[i]), 1);
-    if ((owed += chance) >= 1) {
-      owed -= 1;
-      rows.push_back({i, curvatures_[i] / chance});
+  const double objective_before = objective_, gap_before = gap_, gain_before = gain_;
+  finder_->find({state.point, state.duals, downhill_.data(), gain_ > kLargeGain, misjudged_},
+                hessian_, direction_.data(), team);
+  // A full step reads the matrix once, and a line search twice.
+  const bool predictable = fabs(best_length_ - 1) < 0.25;
+  if (!(predictable && try_full_step(state, team))) {
+    const Buffer<double> moves(n);
+    score_rows(problem_.matrix, direction_.data(), moves.data(), team);
+    const double length = best_length_ = search_line(state, moves.data(), team);
+    zeros_exact_ = true;
+    if (length > 0) {
+      for (int64_t j = 0; j <= d_; ++j) {
+        const bool to_zero = direction_[j] != 0 && state.point[j] + direction_[j] == 0;
+        zeros_exact_ &= length == 1 || !to_zero;
+        state.point[j] += length * direction_[j];
+      }
+      for (int64_t i = 0; i < n; ++i) state.scores[i] += length * moves[i];
     }
+    evaluate(state, true, team);
   }
-  return rows;
+  gain_ = fabs(objective_before / objective_ - 1);
+  misjudged_ = best_length_ < 0.75 || (gain_before < kLargeGain && gain_ > 0.1 * gain_before);
+  setbacks_ += !(objective_ < objective_before || gap_ < gap_before);
+  ++steps_;
 }
 
-void Newton::precondition(const Vector& in, Vector& out) const {
-  if (factored_) {
-    out = in;
-    return gram_.solve(out.data());
-  }
-  for (int64_t j = 0; j < unknowns_; ++j) out[j] = in[j] / diagonal_[j];
+// Undoes it if it went well past the minimum along its line.
+bool Newton::try_full_step(const PrimalState& state, Team& team) {
+  const std::vector<double> origin(state.point, state.point + d_ + 1);
+  const double objective_before = objective_;
+  const auto slope = [&](double length) {
+    return l1_slope(origin.data(), length) - inner(downhill_.data(), direction_.data(), d_ + 1);
+  };
+  const double slope_before = slope(0);
+  for (int64_t j = 0; j <= d_; ++j) state.point[j] += direction_[j];
+  evaluate(state, false, team);
+  best_length_ = slope_before / (slope_before - slope(1));
+  zeros_exact_ = true;
+  if (best_length_ > 0.6 && objective_ <= objective_before * (1 + 1e-13)) return true;
+  std::copy(origin.begin(), origin.end(), state.point);
+  evaluate(state, false, team);
+  return false;
 }
 
-void Newton::multiply(const Vector& in, Vector& out, Team& team) {
-  const Matrix& matrix = problem_.matrix;
-  const double work = 2 * n_curved_ * row_cost(matrix);
-  const double sum =
-      team.accumulate(n_curved_, work, out.data(), d_ + 1, [&](Span span, double* part) {
-        double total = 0;
-        in_blocks(matrix, span, team, [&](Span block) {
-          total += with_rows(matrix, [&](auto rows) {
-            double factors = 0;
-            for (int64_t r = block.begin; r < block.end; ++r) {
-              prefetch(rows[curved_[std::min(r + 4, span.end - 1)]]);
-              const auto row = rows[curved_[r]];
-              const double factor = curvatures_[curved_[r]] * (dot(row, in.data()) + in[d_]);
-              add_scaled(row, factor, part);
-              factors += factor;
-            }
-            return factors;
-          });
-        });
-        return total;
-      });
-  for (int64_t j = 0; j < d_; ++j) out[j] += problem_.l2 * in[j];
-  out[d_] = problem_.bias ? sum + 1e-9 * in[d_] : 0;
-  rows_read_ += n_curved_;
-  work_since_factoring_ += work;
-}
-
-void Newton::conjugate_gradients(Team& team) {
-  Vector smoothed(d_ + 1), product(d_ + 1);
-  precondition(residual_, smoothed);
-  // The sample's own direction will do, until a short step shows that the sample has missed
-  // something.
-  if (last_length_ < 0.75) trusted_ = false;
-  if (fresh_ && trusted_) {
-    direction_ = smoothed;
-    return;
+// Of l1 |point + length direction|. At a kink it is the slope within the full step.
+double Newton::l1_slope(const double* point, double length) const {
+  double sum = 0;
+  for (int64_t j = 0; problem_.l1 > 0 && j < d_; ++j) {
+    const double move = direction_[j], weight = point[j] + length * move;
+    sum += weight > 0 ? move : weight < 0 ? -move : length > 0 ? -fabs(move) : fabs(move);
   }
-  Vector search = smoothed;
-  std::fill(direction_.begin(), direction_.end(), 0.0);
-  double size = inner(residual_.data(), smoothed.data(), unknowns_), gained = 0;
-  for (int iteration = 1; iteration <= 100 && size > 0; ++iteration) {
-    multiply(search, product, team);
-    const double length = size / inner(search.data(), product.data(), unknowns_);
-    if (!(length > 0 && length < kInfinity)) break;
-    for (int64_t j = 0; j < unknowns_; ++j) {
-      direction_[j] += length * search[j];
-      residual_[j] -= length * product[j];
-    }
-    gained += length * size;
-    precondition(residual_, smoothed);
-    const double next = inner(residual_.data(), smoothed.data(), unknowns_);
-    // What the next iterations would gain, were they like this one.
-    if (iteration * length * next <= 0.01 * gained) break;
-    for (int64_t j = 0; j < unknowns_; ++j) search[j] = smoothed[j] + next / size * search[j];
-    size = next;
-  }
+  return problem_.l1 * sum;
 }
 
 // Newton's method on the slope along the direction, within a bracket. It reads no rows.
-double Newton::search_line(const double* point, const double* scores, Team& team) {
+double Newton::search_line(const PrimalState& state, const double* moves, Team& team) const {
   const int64_t n = problem_.matrix.n_rows;
-  const double across = problem_.l2 * inner(point, direction_.data(), d_);
+  const double across = problem_.l2 * inner(state.point, direction_.data(), d_);
   const double along = problem_.l2 * inner(direction_.data(), direction_.data(), d_);
-  const double *moves = curvatures_.data(), *targets = problem_.targets,
-               *weights = problem_.sample_weights;
+  const double *scores = state.scores, *targets = problem_.targets;
   // Where few rows have curvature, one more can put a wall just beyond a rough step.
-  const double precision = n_curved_ >= 10 * (d_ + 1) ? 0.1 : 1e-9;
+  const double precision = hessian_.n_curved() >= 10 * (d_ + 1) ? 0.1
+                           : problem_.l1 > 0                    ? 0.01
+                                                                : 1e-9;
   double low = 0, high = kInfinity, length = 1;
   for (int iteration = 0; iteration < 50; ++iteration) {
     const Slope sums = team.sum(n, n, [&](Span span) {
       return with_loss(problem_.loss, [=](auto loss) {
-        const auto add_up = [=](auto weight) {
+        return with_weights(problem_.sample_weights, [=](auto weight) {
           double first = 0, second = 0;
 #pragma omp simd reduction(+ : first, second)
           for (int64_t i = span.begin; i < span.end; ++i) {
-            const double score = scores[i] + length * moves[i], move = weight(i) * moves[i];
-            first += move * loss.derivative(score, targets[i]);
-            second += move * moves[i] * loss.curvature(score, targets[i]);
+            const double derivative = loss.derivative(scores[i] + length * moves[i], targets[i]);
+            const double move = weight(i) * moves[i];
+            first += move * derivative;
+            second += move * moves[i] * loss.curvature_at_dual(-derivative, targets[i]);
           }
           return Slope{first, second};
-        };
-        return weights ? add_up([=](int64_t i) { return weights[i]; })
-                       : add_up([](int64_t) { return 1.0; });
+        });
       });
     });
-    const double slope = problem_.unit_share * sums.first + across + length * along;
+    const double slope =
+        problem_.unit_share * sums.first + across + length * along + l1_slope(state.point, length);
     const double next = length - slope / (problem_.unit_share * sums.second + along);
+    // Only a full step lands on the zeros that its direction aims for.
+    if (problem_.l1 > 0 && length == 1 && fabs(next - 1) < 2 * precision) return 1;
     if (fabs(next - length) <= precision * length) return next;
     (slope < 0 ? low : high) = length;
+    if (high - low <= 0.1 * precision * low) break;
     length = next > low && next < high ? next : high < kInfinity ? (low + high) / 2 : 2 * low;
   }
   return low;
+}
+
+// Solves the problem roughly on a sixth of the rows, with more of those whose target is unusual.
+bool Newton::start_from_sample(double* point, Team& team) {
+  const Matrix& matrix = problem_.matrix;
+  const int64_t n = matrix.n_rows;
+  const double count = smaller(n / 6.0, 2e6 * n / larger(matrix.n_stored, 1));
+  if (count < larger(1000, 10 * d_)) return false;
+  const double *targets = problem_.targets, unit = problem_.unit_share;
+  const std::vector<WeightedRow> rows = vectorised([&](auto) {
+    return with_weights(problem_.sample_weights, [&](auto weight) {
+      const double centre = unit * lane_sum(n, [=](int64_t i) { return weight(i) * targets[i]; });
+      const double spread =
+          unit * lane_sum(n, [=](int64_t i) { return weight(i) * fabs(targets[i] - centre); });
+      const double even = 0.5 * count * unit, uneven = even / (spread + kTiny);
+      return sample_rows(n, count, random_, [=](int64_t i) {
+        return weight(i) * (even + uneven * fabs(targets[i] - centre));
+      });
+    });
+  });
+  std::vector<int32_t> features(d_);
+  std::iota(features.begin(), features.end(), 0);
+  const Excerpt excerpt(matrix, rows, features, team);
+  const size_t m = rows.size();
+  std::vector<double> norms(m), few_targets(m), weights(m), scores(m), duals(m), pulls(2 * d_ + 2);
+  for (size_t r = 0; r < m; ++r) {
+    norms[r] = problem_.squared_norms[rows[r].row];
+    few_targets[r] = targets[rows[r].row];
+    weights[r] = problem_.share(rows[r].row) * rows[r].weight;
+  }
+  Problem few = problem_;
+  few.matrix = excerpt.matrix;
+  few.squared_norms = norms.data();
+  few.targets = few_targets.data();
+  few.sample_weights = weights.data();
+  few.unit_share = 1;
+  Newton rough(few, random_.next(), true);
+  const PrimalState state{point, scores.data(), duals.data(), pulls.data()};
+  rough.start(state, team);
+  // Further steps would only fit the sample's noise.
+  while (rough.steps_ < 8 && rough.gain_ > 0.05) rough.step(state, team);
+  rows_read_ += rough.rows_read_ + rough.hessian_.rows_read;
+  return true;
 }
 
 }  // namespace isample

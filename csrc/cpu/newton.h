@@ -1,51 +1,52 @@
-// Newton steps on the primal, for a smooth loss and l2 alone. Where rows are long beside l2 n, no
-// order of dual steps keeps up with them.
-//
-// The direction comes from conjugate gradients over the rows with curvature. The preconditioner is
-// the Hessian of an importance sample of those rows, or else the Hessian's diagonal.
+// Newton steps on the primal, for a smooth loss. Where rows are long beside l2 n, no order of dual
+// steps keeps up with them.
 #pragma once
 
-#include "cpu/gram.h"
-
-#include "problem.h"
-#include "random.h"
+#include "cpu/direction.h"
 
 namespace isample {
 
+// Between calls, the duals are -derivative(score), and the rest is as `sweep` leaves it.
+struct PrimalState {
+  double *point, *scores, *duals, *pulls;
+};
+
+struct NewtonResult {
+  double loss, rows_read;
+  bool stalled;
+};
+
 class Newton {
  public:
-  Newton(const Problem& problem, uint64_t seed);
+  // A `cold` start is one that a sample of the rows can improve on.
+  Newton(const Problem& problem, uint64_t seed, bool cold);
 
-  // Moves `point` and its `scores`. `pulls` is that of the duals -derivative(score). Returns the
-  // number of rows read.
-  double step(double* point, double* scores, const double* pulls, Team& team);
-
-  // Whether the problem's size allows a factored preconditioner, and what one costs in passes.
-  static double passes_per_factor(const Matrix& matrix);
+  // Steps until the relative gap looks to be within `tol`, `most_rows` have been read, or a report
+  // is due. Only the first call reads nothing but the point.
+  NewtonResult run(const PrimalState& state, double tol, double most_rows, Team& team);
 
  private:
-  using Vector = std::vector<double>;
-
-  void find_curved_rows(const double* scores, Team& team);
-  void update_preconditioner(Team& team);
-  void find_diagonal(Team& team);
-  std::vector<WeightedRow> sample_rows(double count);
-  void precondition(const Vector& in, Vector& out) const;
-  void multiply(const Vector& in, Vector& out, Team& team);
-  void conjugate_gradients(Team& team);
-  double search_line(const double* point, const double* scores, Team& team);
+  void start(const PrimalState& state, Team& team);
+  bool start_from_sample(double* point, Team& team);
+  void evaluate(const PrimalState& state, bool scored, Team& team);
+  void step(const PrimalState& state, Team& team);
+  bool try_full_step(const PrimalState& state, Team& team);
+  double search_line(const PrimalState& state, const double* moves, Team& team) const;
+  double l1_slope(const double* point, double length) const;
+  double estimate_gap(const PrimalState& state, Team& team) const;
 
   Problem problem_;
+  int64_t d_;
   Random random_;
-  int64_t d_, unknowns_;
-  Buffer<double> curvatures_;  // c_i loss''; during the line search, the scores of the direction
-  Buffer<int32_t> curved_;
-  int64_t n_curved_ = 0;
-  double total_curvature_ = 0;
-  Vector residual_, direction_, diagonal_;
-  Gram gram_;
-  bool factored_ = false, fresh_ = false, trusted_ = true;
-  double work_since_factoring_ = 0, rows_read_ = 0, last_length_ = 1;
+  Hessian hessian_;
+  std::unique_ptr<Direction> finder_;
+  std::vector<double> downhill_, direction_;
+  bool cold_, started_ = false, misjudged_ = false;
+  int steps_ = 0, setbacks_ = 0;
+  double loss_ = 0, objective_ = 0, gap_ = 0, rows_read_ = 0;
+  // Of the last step: the length that would have been best, and the share of the objective gained.
+  double best_length_ = 0, gain_ = 1;
+  bool zeros_exact_ = true;
 };
 
 }  // namespace isample

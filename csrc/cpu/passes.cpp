@@ -49,16 +49,21 @@ void pull_block(const Problem& problem, const double* duals, Span block, double*
     listed[count] = i;
     count += duals[i] != 0;
   });
-  with_rows(problem.matrix, [&](auto rows) {
-    const int64_t d = problem.matrix.n_features, second = problem.bias ? d + 1 : 0;
+  const int64_t d = problem.matrix.n_features, second = problem.bias ? d + 1 : 0;
+  with_rows(problem.matrix, [&, problem](auto rows) {
     const bool far = !is_packed<decltype(rows)> && outgrows_cache(problem.matrix);
+    if (!problem.bias && !far) {
+      for (int64_t k = 0; k < count; ++k)
+        add_scaled(rows[listed[k]], problem.share(listed[k]) * duals[listed[k]], pulls);
+      return;
+    }
     const auto target = [&](int64_t i) { return pulls + (duals[i] < 0) * second; };
     for (int64_t k = 0; k < count; ++k) {
       if (far && k + 2 < count) prefetch_weights(rows[listed[k + 2]], target(listed[k + 2]));
       const int64_t i = listed[k];
       const double factor = problem.share(i) * duals[i];
       add_scaled(rows[i], factor, target(i));
-      target(i)[d] += factor;
+      if (problem.bias) target(i)[d] += factor;
     }
   });
 }
@@ -78,6 +83,12 @@ double mean_over(const Problem& problem, Span span, const Term& term) {
          });
 }
 
+double loss_of(const Problem& problem, const double* scores, Span span) {
+  return mean_over(problem, span, [=, targets = problem.targets](auto loss, int64_t i) {
+    return loss.value(scores[i], targets[i]);
+  });
+}
+
 double sweep_block(const Problem& problem, const Sweep& job, Span block, double* pulls) {
   const double *scores = job.scores, *targets = problem.targets;
   if (job.point) score_block(problem.matrix, job.point, block, job.scores);
@@ -90,8 +101,7 @@ double sweep_block(const Problem& problem, const Sweep& job, Span block, double*
     });
   }
   pull_block(problem, job.duals, block, pulls);
-  return mean_over(problem, block,
-                   [=](auto loss, int64_t i) { return loss.value(scores[i], targets[i]); });
+  return loss_of(problem, scores, block);
 }
 
 }  // namespace
@@ -117,6 +127,11 @@ void score_rows(const Matrix& matrix, const double* point, double* out, Team& te
   team.split(matrix.n_rows, pass_cost(matrix), [&](Span span) {
     in_blocks(matrix, span, team, [&](Span block) { score_block(matrix, point, block, out); });
   });
+}
+
+double mean_loss(const Problem& problem, const double* scores, Team& team) {
+  const int64_t n = problem.matrix.n_rows;
+  return team.sum(n, n, [&](Span span) { return loss_of(problem, scores, span); });
 }
 
 double sweep(const Problem& problem, const Sweep& job, Team& team) {

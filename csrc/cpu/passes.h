@@ -12,6 +12,9 @@ void squared_norms(const Matrix& matrix, double* out, Team& team);
 // out_i = x_i . w + b
 void score_rows(const Matrix& matrix, const double* point, double* out, Team& team);
 
+// sum_i c_i loss(score_i, y_i)
+double mean_loss(const Problem& problem, const double* scores, Team& team);
+
 struct Sweep {
   const double* point;  // null if `scores` are already those of the point
   double *scores, *duals;
@@ -20,7 +23,7 @@ struct Sweep {
   double* pulls;
 };
 
-// Returns sum_i c_i loss(score_i, y_i).
+// Returns the mean loss.
 double sweep(const Problem& problem, const Sweep& job, Team& team);
 
 // Factors for the positive and the negative duals, which make them feasible.

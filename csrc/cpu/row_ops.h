@@ -100,6 +100,17 @@ void for_quads(const PackedRow<Value>& row, const Visit& visit) {
   }
 }
 
+// That for_quads visits.
+template <class Value, class Index>
+int64_t most_entries(const SparseRow<Value, Index>& row) {
+  return row.size + 4;
+}
+
+template <class Value>
+int64_t most_entries(const PackedRow<Value>& row) {
+  return 4 * row.count;
+}
+
 // With `shrunk`, the weights are those of v, soft-thresholded.
 template <bool shrunk = false, class Row>
 double dot(const Row& row, const double* v, double threshold = 0) {
@@ -247,6 +258,17 @@ template <class Kernel>
 auto with_loss(LossChoice choice, const Kernel& kernel) {
   return visit_loss(choice,
                     [&](auto loss) { return vectorised([&](auto) { return kernel(loss); }); });
+}
+
+// Runs kernel(weight), where weight(i) is 1 if there are no weights.
+template <class Kernel>
+auto with_weights(const double* weights, const Kernel& kernel) {
+  return weights ? kernel([=](int64_t i) { return weights[i]; })
+                 : kernel([](int64_t) { return 1.0; });
+}
+
+inline double inner(const double* a, const double* b, int64_t size) {
+  return vectorised([=](auto) { return lane_sum(size, [=](int64_t j) { return a[j] * b[j]; }); });
 }
 
 constexpr int64_t kLongestBlock = 1024;

@@ -75,15 +75,15 @@ void Shard::draw_by_stiffness(double gamma) {
 }
 
 void Shard::draw_by_curvature(const Problem& problem, const double* duals, bool brief) {
-  const float total = with_loss(
-      problem.loss, [=, count = n_rows_, rows = rows_.data(), cards = cards_.data(),
-                     q = stiffness_.data(), out = importance_.data()](auto loss) {
+  const float total =
+      with_loss(problem.loss, [=, count = n_rows_, rows = rows_.data(), cards = cards_.data(),
+                               q = stiffness_.data(), out = importance_.data()](auto loss) {
         float sum = 0;
         if constexpr (decltype(loss)::kCurvatureVaries) {
           for (int64_t k = 0; k < count; ++k) out[k] = cards ? cards[k].dual : duals[rows[k]];
 #pragma omp simd reduction(+ : sum)
           for (int64_t k = 0; k < count; ++k)
-            sum += out[k] = std::sqrt(loss.curvature_at_dual(out[k]) * q[k]);
+            sum += out[k] = std::sqrt(float(loss.curvature_at_dual(out[k], 0)) * q[k]);
         }
         return sum;
       });
@@ -97,7 +97,8 @@ void Shard::draw(float least, float mean) {
   float* visits = importance_.data();
   const double total = vectorised([=](auto) {
     const float scale = mean * count / lane_sum(count, [=](int64_t k) { return visits[k]; });
-    return lane_sum(count, [=](int64_t k) { return visits[k] = std::max(visits[k] * scale, least); });
+    return lane_sum(count,
+                    [=](int64_t k) { return visits[k] = std::max(visits[k] * scale, least); });
   });
   if (least == 1 && total < 1.05 * count) return draw_each_once();
 

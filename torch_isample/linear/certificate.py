@@ -35,22 +35,19 @@ class Certifier:
         self.pulls = problem.zero_pulls()
         self.own_pull: Array = None  # of this rank's duals alone, among several ranks
 
-    def certify(
-        self, point: Array, duals: Array, *, derive_duals: bool = False, scored: bool = False
-    ) -> Certificate:
-        """`derive_duals` first sets the duals from the point. `scored`: `scores` are current."""
+    def certify(self, point: Array, duals: Array, *, derive_duals: bool = False) -> Certificate:
+        """`derive_duals` first sets the duals from the point."""
+        problem = self.problem
+        loss = problem.rows.backend.sweep(
+            problem.view, point, self.scores, duals, derive_duals, self.pulls, problem.threads
+        )
+        return self.conclude(point, duals, loss)
+
+    def conclude(self, point: Array, duals: Array, loss: float) -> Certificate:
+        """After a sweep, which has found this rank's `loss` and `pulls`."""
         problem, threads = self.problem, self.problem.threads
         backend, cluster = problem.rows.backend, problem.cluster
         _, l2, l1, bias = problem.objective
-        loss = backend.sweep(
-            problem.view,
-            None if scored else point,
-            self.scores,
-            duals,
-            derive_duals,
-            self.pulls,
-            threads,
-        )
         if cluster.size > 1:
             self.own_pull = self.pulls.sum(0)
             cluster.add_up(self.pulls)

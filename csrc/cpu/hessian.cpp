@@ -1,0 +1,117 @@
+#include "cpu/hessian.h"
+
+#include "cpu/row_ops.h"
+
+namespace isample {
+namespace {
+
+struct Totals {
+  double curvature = 0, trace = 0;
+  void operator+=(const Totals& other) {
+    curvature += other.curvature;
+    trace += other.trace;
+  }
+};
+
+}  // namespace
+
+Hessian::Hessian(const Problem& problem, uint64_t seed)
+    : problem_(problem),
+      random_(seed),
+      curvatures_(problem.matrix.n_rows),
+      curved_(problem.matrix.n_rows + 1) {}
+
+void Hessian::update(const double* duals, Team& team) {
+  const Matrix& matrix = problem_.matrix;
+  const int64_t n = matrix.n_rows;
+  double* curvatures = curvatures_.data();
+  const Totals totals = team.sum(n, n, [&](Span span) {
+    return with_loss(problem_.loss, [=, problem = problem_](auto loss) {
+      const auto add_up = [=](auto weight) {
+        double sum = 0, trace = 0;
+#pragma omp simd reduction(+ : sum, trace)
+        for (int64_t i = span.begin; i < span.end; ++i) {
+          const double share = problem.unit_share * weight(i);
+          curvatures[i] = share * loss.curvature_at_dual(duals[i], problem.targets[i]);
+          sum += curvatures[i];
+          trace += curvatures[i] * problem.squared_norms[i];
+        }
+        return Totals{sum, trace};
+      };
+      return with_weights(problem.sample_weights, add_up);
+    });
+  });
+  total_ = totals.curvature;
+  trace_ = totals.trace;
+  int32_t* curved = curved_.data();
+  int64_t count = 0;
+  in_blocks(matrix, {0, n}, team, [&, negligible = 1e-3 * total_ / n](Span block) {
+    in_turn(matrix, block, [&](int64_t i) {
+      curved[count] = i;
+      count += curvatures[i] > negligible;
+    });
+  });
+  n_curved_ = count;
+}
+
+void Hessian::find_diagonal(double* out, Team& team) {
+  const Matrix& matrix = problem_.matrix;
+  const int64_t d = matrix.n_features;
+  team.accumulate(n_curved_, n_curved_ * row_cost(matrix), out, d + 1,
+                  [&](Span span, double* part) {
+                    in_blocks(matrix, span, team, [&](Span block) {
+                      with_rows(matrix, [&](auto rows) {
+                        for (int64_t r = block.begin; r < block.end; ++r)
+                          add_scaled<true>(rows[curved_[r]], curvatures_[curved_[r]], part);
+                      });
+                    });
+                    return 0;
+                  });
+  out[d] = total_;
+  rows_read += n_curved_;
+}
+
+void Hessian::multiply(const double* in, double* out, Team& team) {
+  const Matrix& matrix = problem_.matrix;
+  const int64_t d = matrix.n_features;
+  const double work = 2 * n_curved_ * row_cost(matrix);
+  out[d] = team.accumulate(n_curved_, work, out, d + 1, [&](Span span, double* part) {
+    double total = 0;
+    in_blocks(matrix, span, team, [&](Span block) {
+      total += with_rows(matrix, [&](auto rows) {
+        double factors = 0;
+        for (int64_t r = block.begin; r < block.end; ++r) {
+          prefetch(rows[curved_[std::min(r + 4, span.end - 1)]]);
+          const auto row = rows[curved_[r]];
+          const double factor = curvatures_[curved_[r]] * (dot(row, in) + in[d]);
+          add_scaled(row, factor, part);
+          factors += factor;
+        }
+        return factors;
+      });
+    });
+    return total;
+  });
+  rows_read += n_curved_;
+}
+
+// Chances are half by curvature, and half by each row's share of the trace.
+std::vector<WeightedRow> Hessian::sample(double count) {
+  const bool all = count >= n_curved_;
+  const double by_curvature = 0.5 * count / total_, by_trace = 0.5 * count / (trace_ + kTiny);
+  const double *curvatures = curvatures_.data(), *norms = problem_.squared_norms;
+  const int32_t* curved = curved_.data();
+  std::vector<WeightedRow> rows =
+      sample_rows(n_curved_, smaller(count, n_curved_), random_, [=](int64_t r) {
+        const int32_t i = curved[r];
+        return all ? 1 : curvatures[i] * (by_curvature + by_trace * norms[i]);
+      });
+  for (WeightedRow& each : rows) {
+    each.row = curved[each.row];
+    each.weight *= curvatures[each.row];
+  }
+  rows_read += rows.size();
+  return rows;
+}
+
+}  // namespace isample

@@ -1,0 +1,41 @@
+// The Hessian of the mean loss, as a list of the rows that have curvature.
+#pragma once
+
+#include <vector>
+
+#include "cpu/gram.h"
+#include "problem.h"
+#include "random.h"
+
+namespace isample {
+
+// What Python spends around a pass, in the units of row_cost.
+constexpr double kCostOfCalls = 5e4;
+
+// Vectors have an entry for each feature, and a last one for the bias.
+class Hessian {
+ public:
+  Hessian(const Problem& problem, uint64_t seed);
+
+  // Takes it at the scores that agree with `duals`.
+  void update(const double* duals, Team& team);
+
+  int64_t n_curved() const { return n_curved_; }
+  void find_diagonal(double* out, Team& team);
+  void multiply(const double* in, double* out, Team& team);
+
+  // About `count` rows, or all, weighted so that their Gram matrix estimates the Hessian.
+  std::vector<WeightedRow> sample(double count);
+
+  double rows_read = 0;
+
+ private:
+  Problem problem_;
+  Random random_;
+  Buffer<double> curvatures_;  // c_i loss''
+  Buffer<int32_t> curved_;
+  int64_t n_curved_ = 0;
+  double total_ = 0, trace_ = 0;
+};
+
+}  // namespace isample
