@@ -9,7 +9,17 @@ constexpr double kBiasRidge = 1e-9;
 
 // In such a matrix there are usually features that a small sample would miss.
 bool is_very_sparse(const Matrix& matrix) {
-  return matrix.n_stored < 0.15 * matrix.n_rows * matrix.n_features;
+  constexpr double kMostFilled = 0.15;
+  if (matrix.sparse) return matrix.n_stored < kMostFilled * matrix.n_rows * matrix.n_features;
+  double filled = 0, seen = 0;
+  visit_rows(matrix, [&](auto rows) {
+    for (int64_t i = 0; i < matrix.n_rows; i += 1 + matrix.n_rows / 16) {
+      const auto row = rows[i];
+      seen += row.size;
+      filled += row.size - std::count(row.values, row.values + row.size, 0);
+    }
+  });
+  return filled < kMostFilled * seen;
 }
 
 // Enough rows for a sample's Hessian to be close to the whole, and more if they are cheap.

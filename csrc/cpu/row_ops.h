@@ -12,8 +12,10 @@
 
 namespace isample {
 
-inline void prefetch_line(const void* address) {
-  __builtin_prefetch(address);
+// By default into the second-level cache, which can wait for more lines at once than the first.
+template <bool nearest = false>
+void prefetch_line(const void* address) {
+  __builtin_prefetch(address, 0, nearest ? 3 : 2);
   // GCC deletes calls to a function that does nothing but prefetch.
   asm volatile("");
 }
@@ -22,8 +24,8 @@ inline void prefetch_line(const void* address) {
 // array as long, fetched along the way: a burst of prefetches would mostly be dropped.
 template <class Term, class Value = char>
 double lane_sum(int64_t size, const Term& term, const Value* upcoming = nullptr) {
-  double total = 0;
   int64_t k = 0;
+  double eight[8] = {}, four[4], rest = 0;
   if (size >= 64) {
     double lanes[32] = {};
     for (; k + 32 <= size; k += 32) {
@@ -32,12 +34,19 @@ double lane_sum(int64_t size, const Term& term, const Value* upcoming = nullptr)
 #pragma omp simd
       for (int lane = 0; lane < 32; ++lane) lanes[lane] += term(k + lane);
     }
-#pragma omp simd reduction(+ : total)
-    for (int lane = 0; lane < 32; ++lane) total += lanes[lane];
+#pragma omp simd
+    for (int lane = 0; lane < 8; ++lane)
+      eight[lane] = (lanes[lane] + lanes[lane + 8]) + (lanes[lane + 16] + lanes[lane + 24]);
   }
-#pragma omp simd reduction(+ : total)
-  for (int64_t rest = k; rest < size; ++rest) total += term(rest);
-  return total;
+  for (; k + 8 <= size; k += 8) {
+    if (upcoming) prefetch_line(upcoming + k + 7);
+#pragma omp simd
+    for (int lane = 0; lane < 8; ++lane) eight[lane] += term(k + lane);
+  }
+  for (; k < size; ++k) rest += term(k);
+#pragma omp simd
+  for (int lane = 0; lane < 4; ++lane) four[lane] = eight[lane] + eight[lane + 4];
+  return ((four[0] + four[2]) + (four[1] + four[3])) + rest;
 }
 
 // Sparse rows go four entries at a time, loading weights one by one: gather instructions are
@@ -161,7 +170,7 @@ void add_scaled(const Row& row, double factor, double* __restrict out) {
 template <class Value>
 void prefetch(const PackedRow<Value>& row) {
   for (int line = 0; line < 3; ++line)
-    prefetch_line(reinterpret_cast<const char*>(row.quads) + 64 * line);
+    prefetch_line<true>(reinterpret_cast<const char*>(row.quads) + 64 * line);
 }
 
 // The first 24 entries without a loop, which is most of most sparse rows, and more up to `entries`.
@@ -201,7 +210,7 @@ class Lookahead {
       : rows_(rows),
         order_(order),
         last_(count - 1),
-        entries_(std::min<int64_t>(matrix.n_stored / matrix.n_rows + 8, 96)),
+        entries_(std::min<int64_t>(matrix.n_stored / matrix.n_rows + 8, kMostEntries)),
         far_(outgrows_cache(matrix)),
         next_(rows[order[first]]) {}
 
@@ -211,7 +220,16 @@ class Lookahead {
     const int64_t distant = ahead(t + 20);
     if constexpr (!Rows::kDense) prefetch_line(rows_.offsets + distant);
     (prefetch_line(per_row + distant), ...);
-    prefetch(rows_[ahead(t + 8)], entries_);
+    if (!Rows::kDense || entries_ < kMostEntries) {
+      prefetch(rows_[ahead(t + 8)], entries_);
+    } else if (t % 8 == 0) {
+      // Finding a long row's pages stalls the processor, but it can look for several at once.
+      for (int64_t k = t + 4; k < t + 12; ++k) {
+        const auto row = rows_[ahead(k)];
+        prefetch_line(row.values);
+        prefetch_line(row.values + row.size - 1);
+      }
+    }
     if (far_) prefetch_weights(rows_[ahead(t + 3)], weights);
     if constexpr (Rows::kDense) next_.upcoming = rows_[ahead(t + 2)].values;
     // Knowing a row's length early shortens the misprediction at the end of its loops.
@@ -219,6 +237,8 @@ class Lookahead {
   }
 
  private:
+  static constexpr int64_t kMostEntries = 96;
+
   int64_t ahead(int64_t t) const { return order_[std::min(t, last_)]; }
 
   Rows rows_;

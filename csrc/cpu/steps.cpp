@@ -43,12 +43,12 @@ template <class Rows>
 auto visits_to_cards(const Problem& problem, const Steps& job, Rows rows, const int32_t* order) {
   const int64_t bytes = std::clamp<int64_t>(problem.matrix.packed->bytes_per_row + 64, 128, 768);
   return [=, cards = job.cards, shares = job.shares, unit = problem.unit_share](int64_t t) {
-    prefetch_line(cards + order[t + kCardsAhead]);
+    prefetch_line<true>(cards + order[t + kCardsAhead]);
     const auto* coming =
         reinterpret_cast<const char*>(rows.at(cards[order[t + kCardsAhead / 2]].extent).quads);
-    prefetch_line(coming);
-    prefetch_line(coming + 64);
-    for (int64_t byte = 128; byte < bytes; byte += 64) prefetch_line(coming + byte);
+    prefetch_line<true>(coming);
+    prefetch_line<true>(coming + 64);
+    for (int64_t byte = 128; byte < bytes; byte += 64) prefetch_line<true>(coming + byte);
     Card& card = cards[order[t]];
     return Visit<decltype(rows[0])>{rows.at(card.extent), card.dual, card.target,
                                     shares ? shares[order[t]] : unit, card.stiffness};
