@@ -1,7 +1,5 @@
 // SDCA over the active rows: those whose dual is not resting firmly at a bound.
-//
-// Threads split the rows and step on copies of the iterate, which are averaged after every epoch
-// (CoCoA+), so that the result does not depend on their timing.
+// Threads split the rows.
 
 #include "cpu/ascent.h"
 #include "cpu/row_ops.h"
@@ -68,8 +66,9 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
   Buffer<float> urges(n);
   StepSums sums = team.sum(
       n, n, [&](Span span) { return survey(problem, state.duals, scores, span, urges.data()); });
-  const int members = team.members_for(sums.shares * row_cost(problem.matrix), length);
-  const Coupling coupling = coupling_of(problem, round.tether, round.machines * members);
+  const int members =
+      team.members_for(smaller(5 * sums.shares, n) * row_cost(problem.matrix), length);
+  const Coupling coupling = coupling_of(problem, round.tether, round.machines);
 
   const bool weighted = round.sampling == Sampling::active;
   // Such duals never rest. Instead, the round's inner epochs mostly skip the rows of low curvature.
@@ -78,7 +77,6 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
       visit_loss(problem.loss, [](auto loss) { return loss.kCurvatureVaries; });
 
   std::vector<Shard> shards(members);
-  std::vector<Buffer<double>> copies(members);
   std::atomic<int64_t> active{0};
   team.run(members, [&](int member) {
     Shard& shard = shards[member] =
@@ -90,9 +88,9 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
       weighted ? shard.draw_by_stiffness(gamma_of(problem.loss)) : shard.draw_each_once();
       shard.stop_drawing();
     }
-    if (member > 0) copies[member] = Buffer<double>(length);
   });
   urges = {};
+  Copies copies(problem, round.tether, state.iterate, members);
 
   RoundResult result{0, active, 0, 0};
   std::vector<StepSums> parts(members);
@@ -108,21 +106,16 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
   const bool follows = round.machines == 1 && (tethered || averaged);
   std::atomic<int64_t> steps{0};
   for (bool closing = false;;) {
-    team.split(length, (members - 1.0) * length, [&](Span span) {
-      for (int member = 1; member < members; ++member) {
-        std::copy_n(state.iterate + span.begin, span.size(), copies[member].data() + span.begin);
-      }
-    });
+    int64_t visits = 0;
+    for (const Shard& shard : shards) visits += by_curvature ? shard.n_rows() : shard.n_visits();
+    const Steps job{round.rule, coupling, state.duals, nullptr, bar_after(sums), nullptr};
     team.run(members, [&](int member) {
-      double* iterate = member > 0 ? copies[member].data() : state.iterate;
-      const Steps job{round.rule, coupling, state.duals, iterate, bar_after(sums), nullptr};
       Shard& shard = shards[member];
       if (by_curvature)
         shard.draw_by_curvature(problem, state.duals, result.epochs > 0 && !closing);
       steps += shard.n_visits();
-      parts[member] = shard.run_epoch(problem, job, team);
+      parts[member] = shard.run_epoch(problem, job, copies, copies.merges_in(visits), team);
     });
-    if (members > 1) team.add_up(state.iterate, copies, length, 1.0 / members);
     sums = {};
     for (const StepSums& part : parts) sums += part;
     result.gap_estimate = estimate_gap(problem, sums);

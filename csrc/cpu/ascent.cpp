@@ -51,8 +51,8 @@ RoundResult ascend_fixed(const Problem& problem, const DualState& state, const R
     draw_by_importance(problem, coupling, round.sampling, order.data(), random);
   }
   const Steps job{round.rule, coupling, state.duals, state.iterate, -kInfinity, lasting_changes};
-  int64_t count = n;
-  take_steps(problem, job, order.data(), count, team);
+  Order visits{order.data(), n};
+  take_steps(problem, job, visits, n, team);
   if (round.machines == 1) recentre(problem, state, round.tether, team);
   return {n, n, 1, 0};
 }

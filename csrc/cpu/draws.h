@@ -52,6 +52,19 @@ inline void shuffle_quickly(int32_t* items, int64_t count, Random& source) {
   }
 }
 
+// For the solvers: keeps runs of neighbours together, but parts an entry from its repeats.
+inline void shuffle_in_runs(int32_t* items, int64_t count, Random& random) {
+  constexpr int64_t kRun = 8;
+  for (int64_t run = count / kRun - 1; run > 0; --run) {
+    const int64_t other = random.below(run + 1);
+    if (other != run)
+      std::swap_ranges(items + run * kRun, items + (run + 1) * kRun, items + other * kRun);
+  }
+  for (int64_t k = 0; k + 1 < count; ++k) {
+    if (items[k] == items[k + 1]) std::swap(items[k], items[random.below(count)]);
+  }
+}
+
 // Index i appears floor(count p_i) or ceil(count p_i) times, in random order.
 template <class Index>
 void draw_systematic(const double* scores, int64_t n, Index* out, int64_t count, Random& random) {

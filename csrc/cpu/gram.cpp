@@ -53,10 +53,10 @@ inline void spread_out(const DenseRow<float>& row, float factor, float* out) {
 }
 
 template <class Rows>
-void add_as_panels(Rows matrix, int64_t d, const std::vector<WeightedRow>& rows, int64_t stride,
+void add_as_panels(Rows matrix, int64_t d, const WeightedRow* rows, int64_t count, int64_t stride,
                    double* out, int member, int members, Team& team) {
   using Value = std::conditional_t<std::is_same_v<Rows, DenseRows<float>>, float, double>;
-  const int64_t count = rows.size(), pitch = stride + kSkew;
+  const int64_t pitch = stride + kSkew;
   Buffer<Value> panel(kPanelDepth * pitch);
   for (int64_t first = 0; first < count; first += kPanelDepth) {
     const int64_t depth = std::min(kPanelDepth, count - first);
@@ -74,32 +74,30 @@ void add_as_panels(Rows matrix, int64_t d, const std::vector<WeightedRow>& rows,
 
 // Quad by quad, so it also writes a little of the upper triangle.
 template <class Rows>
-void add_entry_by_entry(Rows matrix, int64_t d, const std::vector<WeightedRow>& rows,
-                        int64_t stride, double* out, int member, int members, Team& team) {
-  std::vector<char> mine(d + 1);
-  for (int64_t j = member; j <= d; j += members) mine[j] = true;
+void add_entry_by_entry(Rows matrix, int64_t d, const WeightedRow* rows, int64_t count,
+                        int64_t stride, double* out, Team& team) {
   std::vector<int32_t> columns(d + 8);
   std::vector<double> values(d + 8);
-  for (size_t r = 0; r < rows.size(); ++r) {
+  for (int64_t r = 0; r < count; ++r) {
     if (r % 64 == 0) team.poll();
-    prefetch(matrix[rows[std::min(r + 4, rows.size() - 1)].row]);
+    prefetch(matrix[rows[std::min(r + 4, count - 1)].row]);
     const double weight = rows[r].weight;
     int64_t end = 0;
     for_quads(matrix[rows[r].row], [&](const auto* at, const Quad& x) {
       std::copy_n(at, 4, &columns[end]);
       store_four(x, &values[end]);
       end += 4;
-      if (mine[d]) add_quad(at, x, weight, out + d * stride);
+      add_quad(at, x, weight, out + d * stride);
       for (int64_t k = 0; k < end; k += 4) {
         const int64_t others[4] = {columns[k], columns[k + 1], columns[k + 2], columns[k + 3]};
         Quad other;
         load_quad(&values[k], other);
         for (int lane = 0; lane < 4; ++lane) {
-          if (mine[at[lane]]) add_quad(others, other, weight * x[lane], out + at[lane] * stride);
+          add_quad(others, other, weight * x[lane], out + at[lane] * stride);
         }
       }
     });
-    if (mine[d]) out[d * stride + d] += weight;
+    out[d * stride + d] += weight;
   }
 }
 
@@ -128,19 +126,28 @@ void Gram::build(const Matrix& matrix, const std::vector<WeightedRow>& rows, Tea
     stride_ = (matrix.n_features / kPadding + 1) * kPadding;
     entries_ = Buffer<double>(stride_ * stride_);
   }
-  std::fill_n(entries_.data(), stride_ * stride_, 0.0);
-  const int members = team.members_for(rows.size() * cost_per_row(matrix));
-  team.run(members, [&](int member) {
+  const int64_t d = matrix.n_features, count = rows.size(), size = stride_ * stride_;
+  const double work = count * cost_per_row(matrix);
+  const bool by_entry = cost_by_entry(matrix) < cost_as_panels(matrix);
+  const auto add = [&](Span span, double* out, int member, int members) {
     with_rows(matrix, [&](auto view) {
+      const WeightedRow* first = rows.data() + span.begin;
       if constexpr (!decltype(view)::kDense) {
-        if (cost_by_entry(matrix) < cost_as_panels(matrix)) {
-          return add_entry_by_entry(view, matrix.n_features, rows, stride_, entries_.data(), member,
-                                    members, team);
-        }
+        if (by_entry) return add_entry_by_entry(view, d, first, span.size(), stride_, out, team);
       }
-      add_as_panels(view, matrix.n_features, rows, stride_, entries_.data(), member, members, team);
+      add_as_panels(view, d, first, span.size(), stride_, out, member, members, team);
     });
-  });
+    return 0;
+  };
+  // Threads split the rows, or the matrix itself if a copy each would be large.
+  if (by_entry || size <= 512 * 512) {
+    team.accumulate(count, work, entries_.data(), size,
+                    [&](Span span, double* out) { return add(span, out, 0, 1); });
+    return;
+  }
+  std::fill_n(entries_.data(), size, 0.0);
+  const int members = team.members_for(work);
+  team.run(members, [&](int member) { add({0, count}, entries_.data(), member, members); });
 }
 
 void Gram::mirror(int64_t size) {

@@ -112,7 +112,9 @@ void Newton::step(const PrimalState& state, Team& team) {
         zeros_exact_ &= length == 1 || !to_zero;
         state.point[j] += length * direction_[j];
       }
-      for (int64_t i = 0; i < n; ++i) state.scores[i] += length * moves[i];
+      team.split(n, n, [&](Span span) {
+        for (int64_t i = span.begin; i < span.end; ++i) state.scores[i] += length * moves[i];
+      });
     }
     evaluate(state, true, team);
   }

@@ -7,7 +7,7 @@ namespace isample {
 
 // Rows are dealt in runs, so that threads seldom write to one cache line.
 Shard::Shard(int64_t n, const float* urges, float bar, uint64_t seed, int member, int members)
-    : random_(seed, member + 1) {
+    : member_(member), random_(seed, member + 1) {
   constexpr int64_t kRun = 64;
   rows_ = Buffer<int32_t>(n / members + kRun + 1);
   int32_t* rows = rows_.data();
@@ -117,12 +117,30 @@ void Shard::draw(float least, float mean) {
   n_visits_ = filled;
 }
 
-StepSums Shard::run_epoch(const Problem& problem, Steps job, Team& team) {
-  shuffle_quickly(order_.data(), n_visits_, random_);
+StepSums Shard::run_epoch(const Problem& problem, Steps job, Copies& copies, int64_t merges,
+                          Team& team) {
+  // Each jump to a far row waits for the page tables, so a large matrix is read in short runs.
+  const Matrix& matrix = problem.matrix;
+  const bool in_runs = !matrix.packed && matrix.n_rows > (1 << 17) && row_cost(matrix) < 100 &&
+                       n_visits_ > matrix.n_rows / 16;
+  if (in_runs) {
+    shuffle_in_runs(order_.data(), n_visits_, random_);
+  } else {
+    shuffle_quickly(order_.data(), n_visits_, random_);
+  }
   std::fill_n(order_.data() + n_visits_, kCardsAhead, 0);
   job.cards = cards_.data();
   job.shares = shares_.data();
-  return take_steps(problem, job, order_.data(), n_visits_, team);
+  job.iterate = copies.take(member_, team);
+  Order order{order_.data(), n_visits_};
+  StepSums sums;
+  for (int64_t part = 1; part <= merges; ++part) {
+    job.damping = copies.damping(member_);
+    sums += take_steps(problem, job, order, order.count * part / merges, team);
+    copies.merge(member_, team);
+  }
+  n_visits_ = order.kept;
+  return sums;
 }
 
 }  // namespace isample

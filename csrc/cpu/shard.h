@@ -3,6 +3,7 @@
 // Visits go by the square root of the paper's p_i. Following p_i itself converges more slowly.
 #pragma once
 
+#include "cpu/copies.h"
 #include "cpu/steps.h"
 #include "random.h"
 
@@ -31,7 +32,7 @@ class Shard {
   void stop_drawing();
 
   // Rows that come to rest leave the order.
-  StepSums run_epoch(const Problem& problem, Steps job, Team& team);
+  StepSums run_epoch(const Problem& problem, Steps job, Copies& copies, int64_t merges, Team& team);
 
   int64_t n_rows() const { return n_rows_; }
   int64_t n_visits() const { return n_visits_; }
@@ -39,6 +40,7 @@ class Shard {
  private:
   void draw(float least, float mean);
 
+  int member_ = 0;
   int64_t n_rows_ = 0, n_visits_ = 0;
   Buffer<int32_t> rows_, order_;
   Buffer<float> stiffness_, importance_;

@@ -60,11 +60,14 @@ StepSums run(const Problem& problem, const Loss loss, const Steps job, Visits vi
              int32_t* order, int64_t count, Span span, int64_t& kept_so_far) {
   const int64_t d = problem.matrix.n_features;
   const double gamma = gamma_of(problem.loss);
+  const double scale = job.damping * job.coupling.scale,
+               bias_scale = job.damping * job.coupling.bias_scale;
   double bias = job.iterate[d];
   int64_t kept = kept_so_far;
   StepSums sums;
   for (int64_t t = span.begin; t < span.end; ++t) {
-    const auto [row, dual, y, share, q] = visits(t);
+    const auto [row, dual, y, share, stiffness] = visits(t);
+    const double q = job.damping * stiffness;
     const double z = bias + dot<with_l1>(row, job.iterate, job.coupling.threshold);
     const double a = dual, next = loss.quick_step(a, z, y, q);
     const int32_t i = order[kept] = order[t];
@@ -75,8 +78,8 @@ StepSums run(const Problem& problem, const Loss loss, const Steps job, Visits vi
     ++kept;
     dual = next;
     const double urge = fabs(next - a) * (gamma + q);
-    add_scaled(row, (next - a) * (share * job.coupling.scale), job.iterate);
-    bias += (next - a) * (share * job.coupling.bias_scale);
+    add_scaled(row, (next - a) * (share * scale), job.iterate);
+    bias += (next - a) * (share * bias_scale);
     sums += {share, share * urge, share * urge * urge};
     if constexpr (std::is_same_v<Loss, AnyStep>) {
       if (job.lasting_changes) job.lasting_changes[i] += (next - a) * (count - 1 - t);
@@ -88,40 +91,38 @@ StepSums run(const Problem& problem, const Loss loss, const Steps job, Visits vi
 }
 
 template <bool with_l1, class Loss>
-StepSums run_block(const Problem& problem, const Loss loss, const Steps& job, int32_t* order,
-                   int64_t count, Span block, int64_t& kept) {
+StepSums run_block(const Problem& problem, const Loss loss, const Steps& job, Order& order,
+                   Span block) {
   const auto run_over = [&](auto visits) {
-    return run<with_l1>(problem, loss, job, visits, order, count, block, kept);
+    return run<with_l1>(problem, loss, job, visits, order.entries, order.count, block, order.kept);
   };
   if constexpr (!std::is_same_v<Loss, AnyStep>) {
     if (job.cards) {
       return with_packed_rows(problem.matrix, [&](auto rows) {
-        return run_over(visits_to_cards(problem, job, rows, order));
+        return run_over(visits_to_cards(problem, job, rows, order.entries));
       });
     }
   }
   return with_given_rows(problem.matrix, [&](auto rows) {
-    return run_over(visits_in_place(problem, job, rows, order, block.begin, count));
+    return run_over(visits_in_place(problem, job, rows, order.entries, block.begin, order.count));
   });
 }
 
 }  // namespace
 
-StepSums take_steps(const Problem& problem, const Steps& job, int32_t* order, int64_t& count,
+StepSums take_steps(const Problem& problem, const Steps& job, Order& order, int64_t until,
                     Team& team) {
   StepSums sums;
-  int64_t kept = 0;
-  in_blocks(problem.matrix, {0, count}, team, [&](Span block) {
+  in_blocks(problem.matrix, {order.done, until}, team, [&](Span block) {
     const auto run_with = [&](auto loss) {
-      return job.coupling.threshold > 0
-                 ? run_block<true>(problem, loss, job, order, count, block, kept)
-                 : run_block<false>(problem, loss, job, order, count, block, kept);
+      return job.coupling.threshold > 0 ? run_block<true>(problem, loss, job, order, block)
+                                        : run_block<false>(problem, loss, job, order, block);
     };
     sums += job.rule == StepRule::quick
                 ? visit_loss(problem.loss, [&](auto loss) { return run_with(loss.family()); })
                 : run_with(AnyStep{problem.loss, job.rule});
   });
-  count = kept;
+  order.done = until;
   return sums;
 }
 

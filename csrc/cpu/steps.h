@@ -24,6 +24,7 @@ struct Steps {
   double bar;  // a resting row whose urge is below this leaves the order
   // Or null. Each change of a dual is added here, times the number of steps after it in `order`.
   double* lasting_changes;
+  double damping = 1;  // see copies.h
   // Or null. `order` then lists cards, which hold the duals. `shares` is null if they are all
   // equal.
   Card* cards = nullptr;
@@ -41,8 +42,14 @@ struct StepSums {
   }
 };
 
-// Shortens `order`, and `count` with it, to the rows that stay.
-StepSums take_steps(const Problem& problem, const Steps& job, int32_t* order, int64_t& count,
+// An epoch's visits. Those that stay for the next epoch gather at the front.
+struct Order {
+  int32_t* entries;
+  int64_t count, done = 0, kept = 0;
+};
+
+// Goes on with the order, up to entry `until`.
+StepSums take_steps(const Problem& problem, const Steps& job, Order& order, int64_t until,
                     Team& team);
 
 }  // namespace isample

@@ -86,20 +86,29 @@ class Team {
       std::fill_n(vector, length, 0.0);
       parts[member] = task(part_of(count, member, members), vector);
     });
-    if (members > 1) add_up(out, vectors, length, 1);
+    split(length, (members - 1.0) * length, [&](Span span) {
+      for (int member = 1; member < members; ++member) {
+        const double* other = vectors[member].data();
+        for (int64_t j = span.begin; j < span.end; ++j) out[j] += other[j];
+      }
+    });
     return std::accumulate(parts.begin(), parts.end(), 0.0);
   }
 
-  // Sets `first` to `factor` times the sum of itself and vectors[1], vectors[2] and so on.
-  void add_up(double* first, const std::vector<Buffer<double>>& vectors, int64_t length,
-              double factor) {
-    split(length, double(vectors.size()) * length, [&](Span span) {
-      for (size_t member = 1; member < vectors.size(); ++member) {
-        const double* other = vectors[member].data();
-        const double scale = member + 1 == vectors.size() ? factor : 1;
-        for (int64_t j = span.begin; j < span.end; ++j) first[j] = scale * (first[j] + other[j]);
-      }
-    });
+  // Within `run`: returns once all members have called it.
+  void meet(int members) {
+    const int64_t meeting = meetings_.load();
+    if (arrived_.fetch_add(1) + 1 == members) {
+      arrived_ = 0;
+      ++meetings_;
+    }
+    for (int spins = 0; meetings_.load() == meeting; ++spins) {
+      if (spins < kPatientSpins) continue;
+      // There may be more threads than cores.
+      std::this_thread::yield();
+      poll();
+      spins = kPatientSpins;
+    }
   }
 
   // Long loops call this every so often. It throws if the call should end.
@@ -113,13 +122,15 @@ class Team {
  private:
   struct Abandoned {};
   using Clock = std::chrono::steady_clock;
+  static constexpr int kPatientSpins = 4000;
   static constexpr double kWorkPerMember = 1e6;
   static constexpr std::chrono::milliseconds kCheckEvery{100};
 
   int size_;
   void (*check_signals_)();
   std::atomic<bool> failed_{false};
-  std::thread::id caller_ = std::this_thread::get_id();
+  alignas(64) std::atomic<int64_t> arrived_{0}, meetings_{0};
+  alignas(64) std::thread::id caller_ = std::this_thread::get_id();
   Clock::time_point next_check_ = Clock::now() + kCheckEvery;
 };
 

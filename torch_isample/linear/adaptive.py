@@ -2,6 +2,8 @@
 
 import math
 
+import torch
+
 from torch_isample.linear.ascent import Ascent
 from torch_isample.linear.certificate import Certificate
 from torch_isample.linear.newton_choice import NewtonChoice
@@ -22,6 +24,11 @@ class ActiveSchedule:
         # The ratio of a round's estimate of the gap to the true one.
         self._lag = 1.0
         self._lost, self._most_epochs = False, float(MOST_EPOCHS)
+        # Checking the weights as a float32 model will hold them saves a last pass. Later checks do
+        # without, in case it is the rounding that keeps the gap open.
+        problem = ascent.problem
+        large = problem.cluster.size == 1 and problem.rows.stored > 2_000_000
+        self._rounded_checks = 6 if large and problem.examples.dtype == torch.float32 else 0
 
     def advance(self, tol: float, epochs_left: float) -> Checked:
         ascent, best = self.ascent, self._best
@@ -36,9 +43,11 @@ class ActiveSchedule:
             goal, epochs = max(next_stop, enough), self._most_epochs
         ascent.rebalance()
         steps, active, estimate = self._run(goal, min(epochs, epochs_left))
-        found = ascent.certifier.certify(ascent.point, ascent.duals)
+        rounded, self._rounded_checks = self._rounded_checks > 0, self._rounded_checks - 1
+        point = ascent.problem.rounded(ascent.point) if rounded else ascent.point
+        found = ascent.certifier.certify(point, ascent.duals)
         self._learn(found, estimate)
-        return Checked(ascent.point, ascent.duals, found, "active", steps, active)
+        return Checked(point, ascent.duals, found, "active", steps, active, rounded)
 
     def _run(self, goal: float, epochs: float) -> tuple[float, float, float]:
         if self.ascent.problem.cluster.size == 1:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import torch
 
-from torch_isample._backends import Array, as_tensor
+from torch_isample._backends import Array
 from torch_isample.linear.adaptive import AdaptiveSchedule
 from torch_isample.linear.ascent import Ascent
 from torch_isample.linear.certificate import Certificate, Certifier, feasible_duals
@@ -108,9 +108,9 @@ def _schedule(
 
 def _as_delivered(problem: Problem, checked: Checked, plan: Plan) -> Checked:
     """The certificate must be for the weights as the user gets them."""
-    if problem.examples.dtype == torch.float64:
+    if checked.rounded or problem.examples.dtype == torch.float64:
         return checked
-    point = problem.rows.adopt(as_tensor(checked.point).to(problem.examples.dtype).double())
+    point = problem.rounded(checked.point)
     return checked._replace(
         point=point,
         certificate=Certifier(problem, plain=not plan.adaptive).certify(point, checked.duals),

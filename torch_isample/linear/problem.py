@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch_isample import _core
 from torch_isample._arrays import as_numpy, export
-from torch_isample._backends import Array
+from torch_isample._backends import Array, as_tensor
 from torch_isample._losses import Loss
 from torch_isample._rows import Rows
 from torch_isample.linear.cluster import Cluster
@@ -40,6 +40,10 @@ class Problem:
     def zero_pulls(self) -> Array:
         count = 2 if self.objective.bias else 1
         return self.rows.zeros(count * (self.rows.d + 1)).reshape(count, -1)
+
+    def rounded(self, point: Array) -> Array:
+        """As the model will hold it."""
+        return self.rows.adopt(as_tensor(point).to(self.examples.dtype).double())
 
     def loss_at_zero(self) -> float:
         losses = self.objective.loss.at_zero(as_numpy(self.targets, "y"))[0]

@@ -19,6 +19,7 @@ class Checked(NamedTuple):
     method: str
     steps: float = 0
     active: float | None = None
+    rounded: bool = False  # whether the point is already as the model will hold it
 
 
 class FixedSchedule:

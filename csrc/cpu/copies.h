@@ -1,0 +1,48 @@
+// Threads step on copies of the iterate, which are merged at fixed points, so that the result does
+// not depend on their timing.
+//
+// Each copy moves `damping` times as far as its steps warrant, which leaves room for the others'.
+// A damping of one for every thread is always safe (CoCoA+), but costs ill-conditioned problems
+// much of what the threads gain. Where merges are cheap they are frequent, and the damping follows
+// how much the threads' moves have just been seen to overlap.
+#pragma once
+
+#include "cpu/team.h"
+#include "tether.h"
+
+namespace isample {
+
+class Copies {
+ public:
+  Copies(const Problem& problem, const Tether& tether, double* iterate, int members);
+
+  // How often to merge in an epoch of this many steps.
+  int64_t merges_in(int64_t steps) const;
+
+  // All members call these, and `merge` equally often. `take` starts an epoch.
+  double* take(int member, Team& team);
+  void merge(int member, Team& team);
+  double damping(int member) const { return own_[member].damping; }
+
+ private:
+  // The squared length of the sum of the moves, and the sum of their squared lengths.
+  struct Overlap {
+    double together = 0, apart = 0;
+  };
+  struct alignas(64) Own {
+    Buffer<double> copy;
+    Overlap in_span, lately;
+    double damping;
+  };
+
+  Overlap measure(Span span) const;
+
+  double* iterate_;
+  int64_t length_;
+  int members_;
+  double threshold_, reach_, steps_per_merge_;
+  bool frequent_;
+  std::vector<Own> own_;
+};
+
+}  // namespace isample
