@@ -12,6 +12,7 @@
 #include <vector>
 
 #include "cpu/buffer.h"
+#include "cpu/placement.h"
 
 namespace isample {
 
@@ -49,10 +50,18 @@ class Team {
       }
     };
     std::vector<std::thread> workers;
+    std::atomic<bool> placed{false};
     guarded([&] {
-      for (int k = 1; k < members; ++k) workers.emplace_back([&, k] { guarded([&] { task(k); }); });
-      task(0);
+      for (int k = 1; k < members; ++k) {
+        workers.emplace_back([&, k] {
+          guarded([&] { task(k); });
+          while (!placed) std::this_thread::yield();
+        });
+        move_aside(workers.back(), members);
+      }
     });
+    placed = true;
+    if (!failed_) guarded([&] { task(0); });
     for (auto& worker : workers) worker.join();
     if (failure) std::rethrow_exception(failure);
   }
