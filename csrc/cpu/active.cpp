@@ -106,13 +106,15 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
   const bool follows = round.machines == 1 && (tethered || averaged);
   std::atomic<int64_t> steps{0};
   for (bool closing = false;;) {
+    // A round without a goal is a fit's first, in which no row has had a visit yet.
+    const bool brief = by_curvature && !closing && (result.epochs > 0 || round.gap_goal > 0);
     int64_t visits = 0;
     for (const Shard& shard : shards) visits += by_curvature ? shard.n_rows() : shard.n_visits();
     const Steps job{round.rule, coupling, state.duals, nullptr, bar_after(sums), nullptr};
     team.run(members, [&](int member) {
       Shard& shard = shards[member];
       if (by_curvature)
-        shard.draw_by_curvature(problem, state.duals, result.epochs > 0 && !closing);
+        shard.draw_by_curvature(problem, state.duals, brief);
       steps += shard.n_visits();
       parts[member] = shard.run_epoch(problem, job, copies, copies.merges_in(visits), team);
     });
@@ -129,8 +131,8 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
     const double steps_left = round.max_steps - steps - overhead;
     if (result.gap_estimate > round.gap_goal && steps_left > by_curvature * active) continue;
     // The rows that were skipped must catch up.
-    closing = by_curvature && result.epochs > 1;
-    if (!closing) break;
+    if (!brief) break;
+    closing = true;
   }
   result.steps = steps;
   for (const Shard& shard : shards) shard.hand_back(state.duals);

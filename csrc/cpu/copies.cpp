@@ -14,14 +14,14 @@ Copies::Copies(const Problem& problem, const Tether& tether, double* iterate, in
       frequent_(members > 1 && problem.matrix.n_rows >= 16 * steps_per_merge_),
       own_(members) {
   for (int member = 0; member < members; ++member) {
-    own_[member].damping = members;
+    own_[member].warranted = members;
     // Otherwise the first works on the iterate itself, which saves a long vector.
     if (member > 0 || frequent_) own_[member].copy = Buffer<double>(length_);
   }
 }
 
 int64_t Copies::merges_in(int64_t steps) const {
-  return frequent_ ? std::max<int64_t>(steps / steps_per_merge_, 4) : 1;
+  return frequent_ ? std::max<int64_t>(steps / steps_per_merge_, 8) : 1;
 }
 
 double* Copies::take(int member, Team& team) {
@@ -76,7 +76,7 @@ void Copies::merge(int member, Team& team) {
     own.lately.apart += other.in_span.apart;
   }
   const double overlap = own.lately.together / own.lately.apart;
-  own.damping = overlap >= 0 ? clip(overlap, 1, members_) : members_;
+  own.warranted = overlap >= 0 ? clip(overlap, 1, members_) : members_;
 }
 
 }  // namespace isample

@@ -22,7 +22,10 @@ class Copies {
   // All members call these, and `merge` equally often. `take` starts an epoch.
   double* take(int member, Team& team);
   void merge(int member, Team& team);
-  double damping(int member) const { return own_[member].damping; }
+  // For the steps up to the next merge. An epoch ends on plain averages, which calm the iterate.
+  double damping(int member, int64_t merges_left) {
+    return own_[member].damping = merges_left <= 2 ? members_ : own_[member].warranted;
+  }
 
  private:
   // The squared length of the sum of the moves, and the sum of their squared lengths.
@@ -32,7 +35,7 @@ class Copies {
   struct alignas(64) Own {
     Buffer<double> copy;
     Overlap in_span, lately;
-    double damping;
+    double damping, warranted;
   };
 
   Overlap measure(Span span) const;

@@ -135,7 +135,7 @@ StepSums Shard::run_epoch(const Problem& problem, Steps job, Copies& copies, int
   Order order{order_.data(), n_visits_};
   StepSums sums;
   for (int64_t part = 1; part <= merges; ++part) {
-    job.damping = copies.damping(member_);
+    job.damping = copies.damping(member_, merges - part + 1);
     sums += take_steps(problem, job, order, order.count * part / merges, team);
     copies.merge(member_, team);
   }
