@@ -26,6 +26,8 @@ TARGETS = (1e-4, 1e-6)
 RESULTS = Path(__file__).parents[1] / "build" / "benchmarks"
 # A peer that takes this many times as long as the best one is not pursued.
 HOPELESS = 2
+# Times this short are noisy: they are repeated, and rule out no peer.
+SHORT = 0.15
 
 
 def error_of(case: Case, best: float, weights) -> float:
@@ -37,7 +39,7 @@ def trial(peer, case: Case, best: float, effort: int, limit: float) -> tuple[flo
     reader, writer = multiprocessing.Pipe()
 
     def run():
-        signal.setitimer(signal.ITIMER_PROF, limit + 0.1)
+        signal.setitimer(signal.ITIMER_PROF, limit + SHORT)
         started = time.thread_time()
         weights = peer(case, *load(case.data), effort)
         signal.setitimer(signal.ITIMER_PROF, 0)
@@ -45,7 +47,7 @@ def trial(peer, case: Case, best: float, effort: int, limit: float) -> tuple[flo
 
     def work():
         seconds, weights = run()
-        if seconds < 0.1:
+        if seconds < SHORT:
             seconds = min(run()[0] for _ in range(3))
         writer.send((seconds, error_of(case, best, weights)))
 
@@ -107,7 +109,7 @@ def settings_for(case: Case) -> dict:
 def race(case: Case, settings: dict, target: float, device: str) -> dict:
     X, y = load(case.data)
     found = settings[str(target)]
-    cutoff = HOPELESS * min(seconds for _, seconds in found.values())
+    cutoff = HOPELESS * min(seconds for _, seconds in found.values()) + SHORT / 2
     peers = peers_for(case, X)
     contestants = {"SDCA": partial(fit_ours, case, *on_device(X, y, device), target)}
     for name, (effort, seconds) in found.items():

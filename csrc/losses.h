@@ -169,8 +169,9 @@ struct Logistic {
   // The paper's Option V, with the curvature halfway in place of the largest of all. That is at
   // least half the largest on the way, which is enough. p is top / sum, so as to divide only once.
   ISAMPLE_SHARED double quick_step(double a, double z, double y, double q) const {
-    const double e = decay(z), sum = 1 + e, top = y * z < 0 ? 1 : e, old = a * y;
-    const double middle = 0.5 * (top + old * sum), weight = q * middle * (sum - middle);
+    // An error in p adds only its square to the gap.
+    const double e = rough_decay(z), sum = 1 + e, top = y * z < 0 ? 1 : e, old = a * y;
+    const double weight = (0.25 * q * top + 0.25 * q * old * sum) * ((2 - old) * sum - top);
     return y * clip((top * sum + weight * old) / (sum * sum + weight), 0, 1);
   }
   ISAMPLE_SHARED double urge(double a, double z, double y) const {

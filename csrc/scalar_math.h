@@ -56,6 +56,21 @@ ISAMPLE_SHARED double decay(double x) {
 #endif
 }
 
+// The same to eight digits, in two thirds of the time.
+ISAMPLE_SHARED double rough_decay(double x) {
+#ifdef __CUDA_ARCH__
+  return decay(x);
+#else
+  constexpr double kRounder = 0x1.8p52, kLog2 = 0.6931471805599453;
+  x = smaller(fabs(x), 700);
+  const double rounded = kRounder - x * (1 / kLog2), r = (kRounder - rounded) * kLog2 - x,
+               r2 = r * r;
+  const double low = (1 + r) + r2 * (1. / 2 + r * (1. / 6));
+  const double high = (1. / 24 + r * (1. / 120)) + r2 * (1. / 720 + r * (1. / 5040));
+  return (low + (r2 * r2) * high) * same_bits<double>((same_bits<uint64_t>(rounded) + 1023) << 52);
+#endif
+}
+
 // log((1 + s) / (1 - s)) for |s| <= 0.172.
 ISAMPLE_SHARED double twice_atanh(double s) {
   const double t = s * s, t2 = t * t, t4 = t2 * t2;

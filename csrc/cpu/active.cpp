@@ -104,6 +104,8 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
   const bool tethered = problem.bias || round.tether.strength > problem.l2;
   // Otherwise the steps never look at the point, and it can catch up at the end.
   const bool follows = round.machines == 1 && (tethered || averaged);
+  // A few short epochs past the goal cost less than the check that a near miss would add.
+  double spare_steps = round.machines == 1 ? 0.25 * n : 0;
   std::atomic<int64_t> steps{0};
   for (bool closing = false;;) {
     // A round without a goal is a fit's first, in which no row has had a visit yet.
@@ -113,8 +115,7 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
     const Steps job{round.rule, coupling, state.duals, nullptr, bar_after(sums), nullptr};
     team.run(members, [&](int member) {
       Shard& shard = shards[member];
-      if (by_curvature)
-        shard.draw_by_curvature(problem, state.duals, brief);
+      if (by_curvature) shard.draw_by_curvature(problem, state.duals, brief);
       steps += shard.n_visits();
       parts[member] = shard.run_epoch(problem, job, copies, copies.merges_in(visits), team);
     });
@@ -128,8 +129,10 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
     team.poll();
     // With no row to hold it, the point would drift on, far past the rows that were left out.
     if (sums.shares == 0 || closing) break;
-    const double steps_left = round.max_steps - steps - overhead;
-    if (result.gap_estimate > round.gap_goal && steps_left > by_curvature * active) continue;
+    const double steps_left = round.max_steps - steps - overhead - by_curvature * active;
+    if (result.gap_estimate <= round.gap_goal) spare_steps -= visits + overhead / result.epochs;
+    const double goal = round.gap_goal / (spare_steps > 0 ? 3 : 1);
+    if (result.gap_estimate > goal && steps_left > 0) continue;
     // The rows that were skipped must catch up.
     if (!brief) break;
     closing = true;

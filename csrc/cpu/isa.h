@@ -32,21 +32,22 @@ struct Width {
   static constexpr int kBytes = bytes;
 };
 
+// Each runs a local copy of the kernel, whose captures no store can alias.
 template <class Kernel>
 __attribute__((flatten, noinline)) auto run_portable(const Kernel& kernel) {
-  return kernel(Width<16>{});
+  return Kernel(kernel)(Width<16>{});
 }
 
 #ifdef ISAMPLE_X86
 template <class Kernel>
 __attribute__((flatten, noinline, target("avx2,fma"))) auto run_avx2(const Kernel& kernel) {
-  return kernel(Width<32>{});
+  return Kernel(kernel)(Width<32>{});
 }
 
 template <class Kernel>
 __attribute__((flatten, noinline, target("avx2,fma,avx512f,avx512dq,avx512vl"))) auto run_avx512(
     const Kernel& kernel) {
-  return kernel(Width<64>{});
+  return Kernel(kernel)(Width<64>{});
 }
 #endif
 

@@ -259,14 +259,14 @@ inline double pass_cost(const Matrix& matrix) { return row_cost(matrix) * matrix
 template <class Kernel>
 auto with_given_rows(const Matrix& matrix, const Kernel& kernel) {
   return visit_rows(matrix, [&](auto rows) {
-    return vectorised<decltype(rows)::kDense>([&](auto) { return kernel(rows); });
+    return vectorised<decltype(rows)::kDense>([=](auto) { return kernel(rows); });
   });
 }
 
 template <class Kernel>
 auto with_packed_rows(const Matrix& matrix, const Kernel& kernel) {
   return matrix.packed->visit(
-      [&](auto rows) { return vectorised<false>([&](auto) { return kernel(rows); }); });
+      [&](auto rows) { return vectorised<false>([=](auto) { return kernel(rows); }); });
 }
 
 template <class Kernel>
@@ -277,7 +277,7 @@ auto with_rows(const Matrix& matrix, const Kernel& kernel) {
 template <class Kernel>
 auto with_loss(LossChoice choice, const Kernel& kernel) {
   return visit_loss(choice,
-                    [&](auto loss) { return vectorised([&](auto) { return kernel(loss); }); });
+                    [&](auto loss) { return vectorised([=](auto) { return kernel(loss); }); });
 }
 
 // Runs kernel(weight), where weight(i) is 1 if there are no weights.

@@ -41,14 +41,15 @@ auto visits_in_place(const Problem& problem, const Steps& job, Rows rows, const 
 
 template <class Rows>
 auto visits_to_cards(const Problem& problem, const Steps& job, Rows rows, const int32_t* order) {
-  const int64_t bytes = std::clamp<int64_t>(problem.matrix.packed->bytes_per_row + 64, 128, 768);
+  const int64_t bytes = std::min<int64_t>(problem.matrix.packed->bytes_per_row - 64, 768);
   return [=, cards = job.cards, shares = job.shares, unit = problem.unit_share](int64_t t) {
     prefetch_line<true>(cards + order[t + kCardsAhead]);
-    const auto* coming =
-        reinterpret_cast<const char*>(rows.at(cards[order[t + kCardsAhead / 2]].extent).quads);
-    prefetch_line<true>(coming);
-    prefetch_line<true>(coming + 64);
-    for (int64_t byte = 128; byte < bytes; byte += 64) prefetch_line<true>(coming + byte);
+    // Both ends of a row, and as much between them as a typical row has: no branch depends on it.
+    const auto coming = rows.at(cards[order[t + kCardsAhead / 2]].extent);
+    const auto *begin = reinterpret_cast<const char*>(coming.quads),
+               *end = reinterpret_cast<const char*>(coming.quads + coming.count);
+    for (const char* line : {begin, begin + 64, end - 65, end - 1}) prefetch_line<true>(line);
+    for (int64_t byte = 128; byte < bytes; byte += 64) prefetch_line<true>(begin + byte);
     Card& card = cards[order[t]];
     return Visit<decltype(rows[0])>{rows.at(card.extent), card.dual, card.target,
                                     shares ? shares[order[t]] : unit, card.stiffness};
