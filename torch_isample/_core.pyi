@@ -1,5 +1,5 @@
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
 
 def attach_weights(indices: Any, weights: Any) -> list[int]: ...
 def detach_weights(drawn: list[Any]) -> tuple[bytearray, bytearray] | None: ...
@@ -22,6 +22,7 @@ def tree_draw(
 
 # The solvers. Arrays are NumPy arrays or DLPack capsules; csrc/cpu/*.h explains the arguments.
 cuda: Any
+_Certificate: TypeAlias = tuple[float, float, float, tuple[float, float]]
 
 class Matrix:
     def __init__(self, values: Any, columns: Any, offsets: Any, n_features: int) -> None: ...
@@ -59,7 +60,8 @@ class Newton:
         tol: float,
         most_rows: float,
         threads: int,
-    ) -> tuple[float, float, bool]: ...
+    ) -> list[tuple[_Certificate, float, float]]: ...
+    stalled: bool
 
 def extremes(values: Any) -> tuple[float, float, float]: ...
 def split_in_two(labels: Any, signs: Any) -> tuple[float, float] | None: ...
@@ -83,6 +85,25 @@ def sweep(
     pulls: Any,
     threads: int,
 ) -> float: ...
+def certify(
+    problem: Problem,
+    point: Any,
+    scores: Any,
+    duals: Any,
+    derive_duals: bool,
+    pulls: Any,
+    plain: bool,
+    threads: int,
+) -> _Certificate: ...
+def certify_from_sums(
+    problem: Problem,
+    up: float,
+    down: float,
+    plain: bool,
+    over_features: Callable[[tuple[float, float]], list[float]],
+    over_rows: Callable[[list[tuple[float, float]]], list[float]],
+    /,
+) -> _Certificate: ...
 def dual_loss(
     problem: Problem, duals: Any, shrinkage: tuple[float, float], threads: int
 ) -> float: ...

@@ -16,6 +16,7 @@ void bind_sampling(nb::module_& module);
 void bind_views(nb::module_& module);
 void bind_vectors(nb::module_& module);
 void bind_solvers(nb::module_& module);
+void bind_certificates(nb::module_& module);
 void bind_cuda(nb::module_& module);
 
 }  // namespace isample

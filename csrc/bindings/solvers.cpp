@@ -3,7 +3,6 @@
 
 #include "bindings/views.h"
 #include "cpu/ascent.h"
-#include "cpu/newton.h"
 #include "cpu/packed.h"
 #include "cpu/passes.h"
 #include "cpu/sgd.h"
@@ -112,35 +111,6 @@ void bind_ascent(nb::module_& module) {
       nb::arg("threads"));
 }
 
-struct NewtonView {
-  ProblemView view;
-  Newton newton;
-};
-
-void bind_newton(nb::module_& module) {
-  nb::class_<NewtonView>(module, "Newton")
-      .def("__init__",
-           [](NewtonView* self, const ProblemView& view, uint64_t seed, bool cold) {
-             new (self) NewtonView{view, Newton(view.problem, seed, cold)};
-           })
-      .def_static("passes_per_factor",
-                  [](const MatrixView& view) { return passes_per_factor(view.matrix); })
-      .def(
-          "run",
-          [](NewtonView& self, Output point, Output scores, Output duals, Output pulls, double tol,
-             double most_rows, int threads) {
-            const ProblemView& view = self.view;
-            const PrimalState state{view.points(point), view.per_row(scores), view.per_row(duals),
-                                    view.pulls(pulls)};
-            const NewtonResult result = on_cpu(view, threads, [&](Team& team) {
-              return self.newton.run(state, tol, most_rows, team);
-            });
-            return std::tuple(result.loss, result.rows_read, result.stalled);
-          },
-          array_arg("point"), array_arg("scores"), array_arg("duals"), array_arg("pulls"),
-          nb::arg("tol"), nb::arg("most_rows"), nb::arg("threads"));
-}
-
 void bind_sgd(nb::module_& module) {
   module.def(
       "sgd_epoch",
@@ -169,7 +139,6 @@ void bind_sgd(nb::module_& module) {
 void bind_solvers(nb::module_& module) {
   bind_passes(module);
   bind_ascent(module);
-  bind_newton(module);
   bind_sgd(module);
 }
 

@@ -7,6 +7,7 @@ namespace isample {
 namespace {
 
 constexpr int kMostSteps = 200, kMostSetbacks = 3;
+constexpr double kWorkBetweenReports = 3e7;
 // A step that gains more than this share of the objective leaves the Hessian stale.
 constexpr double kLargeGain = 2e-3;
 
@@ -30,18 +31,25 @@ Newton::Newton(const Problem& problem, uint64_t seed, bool cold)
       direction_(d_ + 1),
       cold_(cold) {}
 
-NewtonResult Newton::run(const PrimalState& state, double tol, double most_rows, Team& team) {
+bool Newton::stalled() const { return setbacks_ >= kMostSetbacks || steps_ >= kMostSteps; }
+
+std::vector<NewtonCheck> Newton::run(const PrimalState& state, double tol, double most_rows,
+                                     Team& team) {
   const double read_before = rows_read_ + hessian_.rows_read;
-  const auto read = [&] { return rows_read_ + hessian_.rows_read - read_before; };
-  const auto stalled = [&] { return setbacks_ >= kMostSetbacks || steps_ >= kMostSteps; };
-  const double between_reports =
-      smaller(3e7 / row_cost(problem_.matrix), 40 * problem_.matrix.n_rows);
-  started_ ? step(state, team) : start(state, team);
-  while (!(gap_ <= tol * objective_ && zeros_exact_) && !stalled() &&
-         read() < smaller(most_rows, between_reports)) {
-    step(state, team);
+  most_rows = smaller(most_rows, kWorkBetweenReports / row_cost(problem_.matrix));
+  std::vector<NewtonCheck> checks;
+  for (;;) {
+    started_ ? step(state, team) : start(state, team);
+    const Certificate found =
+        certify(problem_, state.point, state.duals, state.pulls, loss_, false, team);
+    const double gap = found.primal - found.dual,
+                 read = rows_read_ + hessian_.rows_read - read_before;
+    setbacks_ += steps_ > 0 && !(found.primal < last_.primal || gap < last_.primal - last_.dual);
+    last_ = found;
+    checks.push_back({found, read, std::chrono::steady_clock::now()});
+    if ((gap <= tol * found.primal && zeros_exact_) || stalled() || read >= most_rows)
+      return checks;
   }
-  return {loss_, read(), stalled()};
 }
 
 void Newton::start(const PrimalState& state, Team& team) {
@@ -74,29 +82,11 @@ void Newton::evaluate(const PrimalState& state, bool scored, Team& team) {
   }
   downhill_[d_] = problem_.bias ? pulls[d_] + pulls[2 * d_ + 1] : 0;
   objective_ = loss_ + penalty;
-  gap_ = estimate_gap(state, team);
-}
-
-// The penalty's part of the gap at the duals that the certificate will use. The loss's part is of
-// second order.
-double Newton::estimate_gap(const PrimalState& state, Team& team) const {
-  const double up = state.pulls[d_], down = problem_.bias ? -state.pulls[2 * d_ + 1] : up;
-  const Shrinkage balanced{up > down ? down / up : 1, down > up ? up / down : 1};
-  const FeatureSums sums = feature_sums(problem_, state.point, state.pulls, balanced, team);
-  double alignment = balanced.positive * inner(state.point, state.pulls, d_);
-  if (problem_.bias) alignment += balanced.negative * inner(state.point, state.pulls + d_ + 1, d_);
-  const double l1 = problem_.l1, l2 = problem_.l2,
-               penalty = l2 / 2 * sums.squares + l1 * sums.magnitudes;
-  const double by_l2 = l2 > 0 ? penalty - alignment + sums.excess / (2 * l2) : kInfinity;
-  const double within = sums.largest > l1 ? l1 / sums.largest : 1;
-  const double by_l1 = penalty - within * alignment + square(1 - within) * loss_;
-  return smaller(by_l2, l1 > 0 ? by_l1 : kInfinity) +
-         square(1 - balanced.positive * balanced.negative) * loss_;
 }
 
 void Newton::step(const PrimalState& state, Team& team) {
   const int64_t n = problem_.matrix.n_rows;
-  const double objective_before = objective_, gap_before = gap_, gain_before = gain_;
+  const double objective_before = objective_, gain_before = gain_;
   finder_->find({state.point, state.duals, downhill_.data(), gain_ > kLargeGain, misjudged_},
                 hessian_, direction_.data(), team);
   // A full step reads the matrix once, and a line search twice.
@@ -120,7 +110,6 @@ void Newton::step(const PrimalState& state, Team& team) {
   }
   gain_ = fabs(objective_before / objective_ - 1);
   misjudged_ = best_length_ < 0.75 || (gain_before < kLargeGain && gain_ > 0.1 * gain_before);
-  setbacks_ += !(objective_ < objective_before || gap_ < gap_before);
   ++steps_;
 }
 

@@ -2,6 +2,7 @@
 // steps keeps up with them.
 #pragma once
 
+#include "cpu/certificate.h"
 #include "cpu/direction.h"
 
 namespace isample {
@@ -11,9 +12,10 @@ struct PrimalState {
   double *point, *scores, *duals, *pulls;
 };
 
-struct NewtonResult {
-  double loss, rows_read;
-  bool stalled;
+struct NewtonCheck {
+  Certificate certificate;
+  double rows_read;  // in this call, so far
+  std::chrono::steady_clock::time_point time;
 };
 
 class Newton {
@@ -21,9 +23,11 @@ class Newton {
   // A `cold` start is one that a sample of the rows can improve on.
   Newton(const Problem& problem, uint64_t seed, bool cold);
 
-  // Steps until the relative gap looks to be within `tol`, `most_rows` have been read, or a report
-  // is due. Only the first call reads nothing but the point.
-  NewtonResult run(const PrimalState& state, double tol, double most_rows, Team& team);
+  // Steps until the relative gap is within `tol`, `most_rows` have been read, or a report is due.
+  // The first call needs nothing but the point.
+  std::vector<NewtonCheck> run(const PrimalState& state, double tol, double most_rows, Team& team);
+
+  bool stalled() const;
 
  private:
   void start(const PrimalState& state, Team& team);
@@ -33,7 +37,6 @@ class Newton {
   bool try_full_step(const PrimalState& state, Team& team);
   double search_line(const PrimalState& state, const double* moves, Team& team) const;
   double l1_slope(const double* point, double length) const;
-  double estimate_gap(const PrimalState& state, Team& team) const;
 
   Problem problem_;
   int64_t d_;
@@ -43,7 +46,8 @@ class Newton {
   std::vector<double> downhill_, direction_;
   bool cold_, started_ = false, misjudged_ = false;
   int steps_ = 0, setbacks_ = 0;
-  double loss_ = 0, objective_ = 0, gap_ = 0, rows_read_ = 0;
+  Certificate last_{};
+  double loss_ = 0, objective_ = 0, rows_read_ = 0;
   // Of the last step: the length that would have been best, and the share of the objective gained.
   double best_length_ = 0, gain_ = 1;
   bool zeros_exact_ = true;

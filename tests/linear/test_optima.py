@@ -120,25 +120,6 @@ def test_hinge_with_pure_l1_against_a_linear_program(device):
     assert (model.weight == 0).any()
 
 
-def test_newton_steps_are_recorded_and_only_adaptive_takes_them():
-    X, y = make_problem(n=400)
-    X *= np.logspace(0, 3, 12)
-    model = ti.SDCA(l2=0.01, tol=1e-9, seed=0).fit(X, y)
-    assert model.history[-1].method == "newton"
-    assert_certified(model, X, y)
-    with pytest.warns(ti.ConvergenceWarning):
-        pure = ti.SDCA(l2=0.01, sampling="importance", max_epochs=50, seed=0).fit(X, y)
-    assert {record.method for record in pure.history} == {"importance"}
-
-
-def test_wide_badly_scaled_data_falls_back_on_newton_steps_without_a_factor():
-    X, y = make_problem(n=1500, d=2500, density=0.004)
-    X[:, :3] = np.random.default_rng(0).lognormal(size=(1500, 3)) * [100, 1000, 10_000]
-    model = ti.SDCA("logistic", l2=1e-3, tol=1e-6, seed=0).fit(scipy.sparse.csr_matrix(X), y)
-    assert [model.history[k].method for k in (0, -1)] == ["active", "newton"]
-    assert_certified(model, X, y)
-
-
 @pytest.mark.parametrize("loss", ["hinge", "squared_hinge"])
 def test_separable_classes_with_a_bias_converge(loss):
     """Few rows stay active there, and the point can run away from the rest."""

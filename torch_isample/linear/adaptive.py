@@ -7,7 +7,7 @@ import torch
 from torch_isample.linear.ascent import Ascent
 from torch_isample.linear.certificate import Certificate
 from torch_isample.linear.newton_choice import NewtonChoice
-from torch_isample.linear.schedules import Checked
+from torch_isample.linear.schedules import Checked, Passed
 
 # A round ends when its rows' gap has fallen this far, or after this many epochs.
 GAP_FALL, MOST_EPOCHS = 20, 10
@@ -84,11 +84,12 @@ class NewtonSchedule:
     def advance(self, tol: float, epochs_left: float) -> Checked:
         ascent, certifier, problem = self.ascent, self.ascent.certifier, self.ascent.problem
         state = (ascent.point, certifier.scores, ascent.duals, certifier.pulls)
-        loss, rows_read, self.stalled = self._newton.run(
-            *state, tol, epochs_left * problem.rows.n, problem.threads
+        checks = self._newton.run(*state, tol, epochs_left * problem.rows.n, problem.threads)
+        *earlier, last = (Passed(Certificate(*found), *rest) for found, *rest in checks)
+        self.latest, self.stalled = last.certificate, self._newton.stalled
+        return Checked(
+            ascent.point, ascent.duals, last.certificate, "newton", last.steps, earlier=earlier
         )
-        self.latest = certifier.conclude(ascent.point, ascent.duals, loss)
-        return Checked(ascent.point, ascent.duals, self.latest, "newton", rows_read)
 
 
 class AdaptiveSchedule:

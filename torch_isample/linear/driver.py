@@ -40,11 +40,12 @@ def solve(
     n = problem.cluster.total(problem.rows.n)[0]
     steps = 0
 
-    def report(checked: Checked) -> None:
+    def report(checked: Checked, steps: int, seconds_ago: float = 0) -> None:
         found = checked.certificate
         reporter.report(
             index,
             max(progress_towards(plan.tol, found.gap), steps / n / plan.max_epochs),
+            seconds_ago,
             epoch=steps / n,
             steps=steps,
             method=checked.method,
@@ -62,7 +63,7 @@ def solve(
         checked = Checked(ascent.point, ascent.duals, first, "start")
         if first.gap <= plan.tol:
             checked = _as_delivered(problem, checked, plan)
-        report(checked)
+        report(checked, steps)
         if checked.certificate.gap <= plan.tol:
             return _solution(problem, checked)
 
@@ -71,6 +72,8 @@ def solve(
     best: Checked | None = None
     while True:
         checked = schedule.advance(tol, plan.max_epochs - steps / n)
+        for found, steps_in_round, seconds_ago in checked.earlier:
+            report(checked._replace(certificate=found), steps + int(steps_in_round), seconds_ago)
         steps += max(int(checked.steps), 1)
         rounds += 1
         exhausted = max(steps / n, rounds) >= plan.max_epochs
@@ -87,7 +90,7 @@ def solve(
             # If rounding alone has cost the certificate, a closer solution may make up for it.
             tol /= 4
             finished = exhausted or checked.certificate.gap <= plan.tol or tol < plan.tol / 100
-        report(checked)
+        report(checked, steps)
         if finished:
             return _solution(problem, checked)
 

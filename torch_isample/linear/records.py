@@ -73,10 +73,10 @@ class Reporter:
             with self._lock:
                 self.monitor.log_distribution(values, step)
 
-    def report(self, problem: int, progress: float, **fields: Any) -> None:
+    def report(self, problem: int, progress: float, seconds_ago: float = 0, **fields: Any) -> None:
         """`progress` runs from 0 to 1."""
         self.raise_if_cancelled()
-        seconds = time.perf_counter() - self._started
+        seconds = time.perf_counter() - self._started - seconds_ago
         index = problem if len(self._histories) > 1 else None
         record = Record(seconds=seconds, problem=index, **fields)
         with self._lock:

@@ -1,5 +1,6 @@
 """What SDCA does between two gap checks, under the fixed ways of sampling."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from torch_isample._backends import Array
@@ -8,6 +9,14 @@ from torch_isample.linear.certificate import Certificate, Certifier
 
 # A long fit rebalances its tether ever more rarely, which lets a loss with kinks settle.
 REBALANCE_GROWTH = 0.25
+
+
+class Passed(NamedTuple):
+    """A check within a round."""
+
+    certificate: Certificate
+    steps: float  # since the round began
+    seconds_ago: float  # at its end
 
 
 class Checked(NamedTuple):
@@ -20,6 +29,7 @@ class Checked(NamedTuple):
     steps: float = 0
     active: float | None = None
     rounded: bool = False  # whether the point is already as the model will hold it
+    earlier: Sequence[Passed] = ()
 
 
 class FixedSchedule:

@@ -1,0 +1,70 @@
+"""What adaptive sampling does only on large problems, or to spare steps."""
+
+import numpy as np
+import pytest
+import scipy.sparse
+import torch
+from reference import assert_certified, make_problem, primal
+
+import torch_isample as ti
+
+
+@pytest.mark.parametrize("loss", ["hinge", "logistic"])
+def test_runs_of_rows_sorted_by_label(loss):
+    """The features are too many to pack, or for Newton steps, and the rows differ in length."""
+    X, y = make_problem(n=140_000, d=8)
+    order = np.argsort(y, kind="stable")
+    X, y = scipy.sparse.csr_matrix(X[order]), y[order]
+    X.resize(len(y), 70_000)
+    model = ti.SDCA(loss, l2=1e-3, seed=0).fit(X, y)
+    assert model.converged and model.history[-1].epoch < 15
+    assert model.history[0].method == "active"
+    assert_certified(model, X, y)
+
+
+@pytest.fixture(scope="module")
+def correlated():
+    random = np.random.default_rng(0)
+    X = random.random((40_000, 200), "f4")
+    scores = (X - 0.5) @ random.standard_normal(200) + 2 * random.standard_normal(len(X))
+    return X, np.sign(scores)
+
+
+@pytest.mark.parametrize("threads", [2, 7])
+@pytest.mark.parametrize("settings", [{}, {"l1": 1e-3, "bias": False}], ids=str)
+def test_threads_merge_often_on_correlated_float32_rows(threads, settings, correlated):
+    one, many, again = (
+        ti.SDCA("hinge", l2=1e-3, seed=0, threads=k, **settings).fit(*correlated)
+        for k in (1, threads, threads)
+    )
+    assert torch.equal(many.weight, again.weight) and not torch.equal(many.weight, one.weight)
+    assert many.converged and many.weight.dtype == torch.float32
+    assert_certified(many, *correlated)
+    assert primal(many, *correlated) == pytest.approx(primal(one, *correlated), rel=1e-4)
+
+
+def test_two_threads_take_few_more_steps_than_one(real_set):
+    """Always damping by 2 takes two thirds more here."""
+    X, y = real_set("w8a")
+    X, y = scipy.sparse.vstack([X] * 6), np.tile(y, 6)
+    y[::50] *= -1
+    one, two = (
+        np.mean(
+            [
+                ti.SDCA(l2=2e-5, bias=False, seed=seed, threads=k).fit(X, y).history[-1].epoch
+                for seed in range(3)
+            ]
+        )
+        for k in (1, 2)
+    )
+    assert one < two < 1.45 * one
+
+
+def test_logistic_rows_are_drawn_by_their_curvature(real_set):
+    X, y = real_set("sms_spam_counts")
+    adaptive, shuffled = (
+        ti.SDCA("logistic", bias=False, sampling=sampling, seed=0).fit(X, y)
+        for sampling in ("adaptive", "shuffle")
+    )
+    assert {record.method for record in adaptive.history} == {"active"}
+    assert adaptive.converged and adaptive.history[-1].epoch < 0.65 * shuffled.history[-1].epoch

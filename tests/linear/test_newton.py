@@ -1,0 +1,113 @@
+"""The Newton steps of adaptive sampling."""
+
+import itertools
+
+import numpy as np
+import pytest
+import scipy.sparse
+from reference import SMOOTH, assert_certified, coefficients, make_problem, primal
+from sklearn.datasets import load_wine
+from sklearn.linear_model import Lasso, Ridge
+
+import torch_isample as ti
+
+
+def methods(model):
+    return [method for method, _ in itertools.groupby(record.method for record in model.history)]
+
+
+def test_newton_steps_are_recorded_and_only_adaptive_takes_them():
+    X, y = make_problem(n=400)
+    X *= np.logspace(0, 3, 12)
+    model = ti.SDCA(l2=0.01, tol=1e-9, seed=0).fit(X, y)
+    assert model.history[-1].method == "newton"
+    assert_certified(model, X, y)
+    with pytest.warns(ti.ConvergenceWarning):
+        pure = ti.SDCA(l2=0.01, sampling="importance", max_epochs=50, seed=0).fit(X, y)
+    assert {record.method for record in pure.history} == {"importance"}
+
+
+def test_wide_badly_scaled_data_falls_back_on_newton_steps_without_a_factor():
+    X, y = make_problem(n=1500, d=2500, density=0.004)
+    X[:, :3] = np.random.default_rng(0).lognormal(size=(1500, 3)) * [100, 1000, 10_000]
+    model = ti.SDCA("logistic", l2=1e-3, tol=1e-6, seed=0).fit(scipy.sparse.csr_matrix(X), y)
+    assert [model.history[k].method for k in (0, -1)] == ["active", "newton"]
+    assert_certified(model, X, y)
+
+
+@pytest.mark.parametrize("bias", [False, True])
+@pytest.mark.parametrize("penalty", [{}, {"l2": 0, "l1": 0.01}, {"l2": 0.01, "l1": 0.01}], ids=str)
+@pytest.mark.parametrize("loss", SMOOTH)
+def test_tall_weighted_problems_and_every_record_on_the_way(loss, penalty, bias):
+    X, y = make_problem(loss, n=8000)
+    X, weights = scipy.sparse.csr_matrix(X) if bias else X, np.arange(8000) % 3
+    settings = {"bias": bias, "tol": 1e-9, "seed": 0, **penalty}
+    model = ti.SDCA(loss, **settings).fit(X, y, weights)
+    assert methods(model) == ["newton"] and model.converged
+    assert_certified(model, X, y, weights)
+    lowest = primal(model, X, y, weights)
+    for before, after in itertools.pairwise(model.history):
+        assert before.dual <= lowest * (1 + 1e-12) and lowest * (1 - 2e-9) <= before.primal
+        assert before.steps < after.steps and 0 < before.seconds < after.seconds
+    assert len(model.history) > 1
+
+
+def sparse_regression(n, d, density):
+    random = np.random.default_rng(0)
+    X = scipy.sparse.random(n, d, density, "csr", random_state=0)
+    X = X @ scipy.sparse.diags(np.exp(random.standard_normal(d)))
+    return X, X[:, :15] @ random.standard_normal(15) + 1 + 0.1 * random.standard_normal(n)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dense", "expected"),
+    [
+        ((20_000, 60, 0.3), True, ["newton"]),
+        ((20_000, 600, 0.01), False, ["newton"]),
+        ((1500, 3000, 0.02), False, ["active", "newton"]),
+    ],
+    ids=["dense", "sparse", "wide"],
+)
+def test_l1_gives_the_weights_and_the_zeros_of_the_lasso(shape, dense, expected):
+    X, y = sparse_regression(*shape)
+    model = ti.SDCA("squared", l2=0, l1=4e-3, tol=1e-10, seed=0).fit(X.toarray() if dense else X, y)
+    peer = Lasso(2e-3, tol=1e-13).fit(X, y)
+    weights, bias = coefficients(model)
+    assert methods(model) == expected
+    np.testing.assert_allclose([*weights, bias], [*peer.coef_, peer.intercept_], atol=1e-5)
+    np.testing.assert_array_equal(weights == 0, peer.coef_ == 0)
+
+
+@pytest.mark.parametrize("loss", ["logistic", "squared_hinge"])
+def test_l1_on_features_of_very_different_scales(loss):
+    X, y = load_wine(return_X_y=True)
+    model = ti.SDCA(loss, l2=0, l1=1e-3, seed=0).fit(X, y)
+    assert model.converged
+    assert_certified(model, X, y)
+
+
+def test_a_first_guess_that_missed_rows_is_dropped():
+    """Most samples see the second feature only in rows where it is tiny."""
+    random = np.random.default_rng(0)
+    X = random.standard_normal((12_000, 2)) * [1, 1e-4]
+    X[5, 1] = 1e3
+    y = X[:, 0] + random.standard_normal(12_000)
+    peer = Ridge(1e-12 * 12_000 / 2).fit(X, y)
+    for seed in range(4):
+        model = ti.SDCA("squared", l2=1e-12, tol=1e-8, seed=seed).fit(X, y)
+        assert model.history[0].primal <= y.var() * (1 + 1e-12)
+        np.testing.assert_allclose(coefficients(model)[0], peer.coef_, atol=1e-6)
+
+
+def test_a_sample_of_the_rows_gives_a_close_first_guess():
+    X, y = make_problem("logistic", n=20_000)
+    model = ti.SDCA("logistic", seed=0).fit(X, y)
+    assert model.history[0].primal < 1.02 * primal(model, X, y) < np.log(2) / 1.2
+
+
+def test_max_epochs_ends_the_steps():
+    X, y = make_problem("logistic", n=500)
+    with pytest.warns(ti.ConvergenceWarning):
+        model = ti.SDCA("logistic", tol=1e-12, max_epochs=2, seed=0).fit(X, y)
+    assert methods(model) == ["newton"] and len(model.history) == 2
+    assert_certified(model, X, y)
