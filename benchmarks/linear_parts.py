@@ -1,11 +1,8 @@
 """Smaller measurements of the linear solvers. Name the parts to run; the default is all."""
 
 import argparse
-import contextlib
-import statistics
 import warnings
 from functools import partial
-from unittest import mock
 
 import numpy as np
 import torch
@@ -16,61 +13,12 @@ from timing import median_seconds, print_table
 import torch_isample as ti
 from torch_isample import _core
 from torch_isample._rows import as_rows
-from torch_isample.linear import adaptive, ascent, tether
 
 
 def fit(case, X, y, threads=1, **settings):
     return ti.SDCA(case.loss, l2=case.l2, l1=case.l1, bias=False, threads=threads, **settings).fit(
         X, y
     )
-
-
-def drawing(draws):
-    run = ascent.Ascent.run
-    return mock.patch.object(ascent.Ascent, "run", lambda self, _, *rest: run(self, draws, *rest))
-
-
-@contextlib.contextmanager
-def vector_level(level):
-    widest = _core.vector_level()
-    _core.limit_vector_level(level)
-    yield
-    _core.limit_vector_level(widest)
-
-
-WITHOUT = {
-    "importance": lambda: drawing("active_shuffle"),
-    "active rows and importance": lambda: drawing("shuffle"),
-    "acceleration": lambda: mock.patch.object(
-        ascent, "Tether", lambda *given, accelerate: tether.Tether(*given, accelerate=False)
-    ),
-    "Newton steps": lambda: mock.patch.object(adaptive.NewtonChoice, "for_problem", lambda _: None),
-    "AVX-512": lambda: vector_level(1),
-    "AVX-512 and AVX2": lambda: vector_level(0),
-}
-
-
-def ingredients():
-    """The time to 1e-4 without each, over the time with all. Fits stop at 300 epochs."""
-    ratios = {name: {} for name in WITHOUT}
-    for case in (case for case in CASES if case.data != "fashion_mnist"):
-        run = partial(fit, case, *load(case.data), max_epochs=300)
-
-        def without(name, run=run):
-            with WITHOUT[name]():
-                run()
-
-        times = median_seconds({"all": run} | {name: partial(without, name) for name in WITHOUT})
-        for name in WITHOUT:
-            ratios[name][case.name] = times[name] / times["all"]
-    rows = []
-    for name, by_case in ratios.items():
-        most = max(by_case, key=by_case.get)
-        mean = statistics.geometric_mean(by_case.values())
-        rows.append(
-            [name, f"{mean:.2f}", f"{min(by_case.values()):.2f}", f"{by_case[most]:.1f} ({most})"]
-        )
-    print_table(["without", "geometric mean", "least", "most"], rows)
 
 
 def threads():
@@ -172,7 +120,7 @@ def sgd():
 
 
 def main():
-    parts = {part.__name__: part for part in (ingredients, threads, bandwidth, sgd)}
+    parts = {part.__name__: part for part in (threads, bandwidth, sgd)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     warnings.simplefilter("ignore")

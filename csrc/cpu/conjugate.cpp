@@ -26,7 +26,8 @@ bool is_very_sparse(const Matrix& matrix) {
 double sample_size(const Matrix& matrix, int64_t n_curved) {
   const double passes = is_very_sparse(matrix) ? 4 : 1;
   const double cheap = passes * n_curved * row_cost(matrix) / Gram::cost_per_row(matrix);
-  return smaller(larger(10 * (matrix.n_features + 1), cheap), n_curved);
+  const double unknowns = matrix.n_features + 1;
+  return smaller(clip(cheap, 10 * unknowns, 1000 * unknowns), n_curved);
 }
 
 double price_of_factor(const Matrix& matrix, double rows) {

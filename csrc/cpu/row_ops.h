@@ -14,8 +14,10 @@ namespace isample {
 
 // By default into the second-level cache, which can wait for more lines at once than the first.
 template <bool nearest = false>
-void prefetch_line(const void* address) {
+void prefetch_line([[maybe_unused]] const void* address) {
+#ifndef ISAMPLE_NO_PREFETCH  // which a benchmark sets
   __builtin_prefetch(address, 0, nearest ? 3 : 2);
+#endif
   // GCC deletes calls to a function that does nothing but prefetch.
   asm volatile("");
 }

@@ -141,7 +141,7 @@ class Ascent:
         )
         state = (self.duals, self.iterate, self.point, self.certifier.scores, lasting_changes)
         per_row = (rows.squared_norms, problem.weights)
-        if rows.packed or (draws == "active" and rows.stored < SMALL):
+        if rows.packed or (draws.startswith("active") and rows.stored < SMALL):
             outcome = Outcome(*rows.backend.ascend(problem.view, *per_row, *state, *settings))
         else:
             data = (rows.values, rows.columns, rows.offsets, *per_row, problem.targets)

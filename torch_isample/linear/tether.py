@@ -9,7 +9,7 @@ from torch_isample._backends import Array
 from torch_isample.linear.problem import Problem
 
 # Longer vectors are sampled, rather than copied.
-MOST_WATCHED = 1 << 20
+MOST_WATCHED = 1 << 18
 
 
 class Scale(NamedTuple):
