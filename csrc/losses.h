@@ -3,6 +3,7 @@
 //
 //   value, derivative              of the loss in z
 //   curvature_at_dual(a, y)        the second derivative, at the z that agrees with a
+//   nearest_dual(a, y)             in the dual domain
 //   dual_value(a, y)               -conjugate(-a), for a in its domain
 //   dual_step(a, z, y, q)          the a' that maximises dual_value(a') - z a' - q (a' - a)^2 / 2
 //   quick_step(a, z, y, q)         the same, or a cheaper step that never lowers it
@@ -35,6 +36,9 @@ struct QuadraticDual {
   }
   ISAMPLE_SHARED double highest(double y) const {
     return Loss::kOneSided ? larger(y * self().lipschitz(), 0) : self().lipschitz();
+  }
+  ISAMPLE_SHARED double nearest_dual(double a, double y) const {
+    return clip(a, lowest(y), highest(y));
   }
   ISAMPLE_SHARED double dual_value(double a, double y) const {
     return a * (y - 0.5 * self().gamma() * a) - self().dead_zone() * fabs(a);
@@ -143,6 +147,7 @@ struct Logistic {
   ISAMPLE_SHARED double curvature_at_dual(double a, double) const {
     return fabs(a) * (1 - fabs(a));
   }
+  ISAMPLE_SHARED double nearest_dual(double a, double y) const { return y * clip(a * y, 0, 1); }
   ISAMPLE_SHARED double dual_value(double a, double y) const {
     const double p = a * y;
     return -p * floored_log(p) - (1 - p) * floored_log1p(-p);

@@ -50,6 +50,7 @@ class Conjugate : public Direction {
       update_preconditioner(hessian, team);
     }
     if (current_ && trusted_) return precondition(footing.downhill, out);
+    sample_ = {};
     solve(footing.downhill, hessian, out, team);
   }
 
@@ -66,13 +67,17 @@ class Conjugate : public Direction {
         work_since_factoring_ + (factored_ ? 5 : 100) * (pass_cost(matrix) + kCostOfCalls);
     current_ = d_ <= Gram::kMostFeatures && price_of_factor(matrix, count) <= budget;
     if (!current_ && factored_) return;
-    const bool needs_diagonal = !current_ || (is_very_sparse(matrix) && count < hessian.n_curved());
+    const bool sampled = count < hessian.n_curved(), patchy = sampled && is_very_sparse(matrix);
+    if (current_ && sampled && (patchy || !trusted_ || hessian.is_uneven()))
+      hessian.even_out_features(team);
+    const bool needs_diagonal = !current_ || (patchy && !trusted_);
     if (needs_diagonal) hessian.find_diagonal(diagonal_.data(), team);
     if (!current_) {
       for (int64_t j = 0; j <= d_; ++j) diagonal_[j] += ridge(j);
       return;
     }
-    gram_.build(matrix, hessian.sample(count), team);
+    sample_ = hessian.sample(count);
+    gram_.build(matrix, sample_, team);
     for (int64_t j = 0; j <= d_; ++j) {
       // A sample misses rare features.
       if (needs_diagonal) gram_.diagonal(j) = larger(gram_.diagonal(j), 0.5 * diagonal_[j]);

@@ -101,7 +101,9 @@ class Coordinates : public Direction {
     if (footing.misjudged) rows_per_feature_ = smaller(1.5 * rows_per_feature_, 100);
     // Near the optimum, the sample's error is what limits a step's gain.
     const double count = (footing.far ? 1 : 5) * rows_per_feature_ * (features_.size() + 50);
-    const std::vector<WeightedRow> rows = hessian.sample(count);
+    if (count < hessian.n_curved() && (footing.misjudged || hessian.is_uneven()))
+      hessian.even_out_features(team);
+    const std::vector<WeightedRow>& rows = sample_ = hessian.sample(count);
     const Excerpt excerpt(matrix, rows, features_, team);
     std::vector<double> whole_diagonal;
     if (count < hessian.n_curved() && has_rare_feature(excerpt)) {
@@ -188,7 +190,7 @@ class Coordinates : public Direction {
       }
       gained += gain;
       team.poll();
-      done = !(last_passes_ * gain > 0.02 * gained);
+      done = !(last_passes_ * gain > (footing.closing ? 1e-4 : 0.02) * gained);
     }
     for (int64_t k = 0; k < count; ++k) out[feature(k)] = weights[k] - footing.point[feature(k)];
     return done;

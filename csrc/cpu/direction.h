@@ -13,6 +13,7 @@ struct Footing {
   const double *point, *duals;
   const double* downhill;  // minus the gradient of the loss and the l2 penalty
   bool far;                // the last step changed the objective, and so the Hessian, a lot
+  bool closing;            // the direction may have to close the gap, and should be precise
   bool misjudged;          // the last model was a poor one
 };
 
@@ -21,6 +22,12 @@ class Direction {
   virtual ~Direction() = default;
   // Updates the Hessian if it needs it.
   virtual void find(const Footing& footing, Hessian& hessian, double* out, Team& team) = 0;
+
+  // The rows whose Hessian the last direction was solved for. Empty if it was not a sample's.
+  const std::vector<WeightedRow>& sample() const { return sample_; }
+
+ protected:
+  std::vector<WeightedRow> sample_;
 };
 
 // For l2 alone: conjugate gradients, preconditioned by the Hessian of an importance sample of the

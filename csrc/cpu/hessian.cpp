@@ -6,10 +6,11 @@ namespace isample {
 namespace {
 
 struct Totals {
-  double curvature = 0, trace = 0;
+  double curvature = 0, trace = 0, trace_squares = 0;
   void operator+=(const Totals& other) {
     curvature += other.curvature;
     trace += other.trace;
+    trace_squares += other.trace_squares;
   }
 };
 
@@ -26,23 +27,25 @@ void Hessian::update(const double* duals, Team& team) {
   const int64_t n = matrix.n_rows;
   double* curvatures = curvatures_.data();
   const Totals totals = team.sum(n, n, [&](Span span) {
-    return with_loss(problem_.loss, [=, problem = problem_](auto loss) {
+    return with_loss(problem_.loss, [=, problem = problem_, lengths = norms()](auto loss) {
       const auto add_up = [=](auto weight) {
-        double sum = 0, trace = 0;
-#pragma omp simd reduction(+ : sum, trace)
+        double sum = 0, trace = 0, squares = 0;
+#pragma omp simd reduction(+ : sum, trace, squares)
         for (int64_t i = span.begin; i < span.end; ++i) {
           const double share = problem.unit_share * weight(i);
           curvatures[i] = share * loss.curvature_at_dual(duals[i], problem.targets[i]);
           sum += curvatures[i];
-          trace += curvatures[i] * problem.squared_norms[i];
+          trace += curvatures[i] * lengths[i];
+          squares += curvatures[i] * lengths[i] * lengths[i];
         }
-        return Totals{sum, trace};
+        return Totals{sum, trace, squares};
       };
       return with_weights(problem.sample_weights, add_up);
     });
   });
   total_ = totals.curvature;
   trace_ = totals.trace;
+  trace_squares_ = totals.trace_squares;
   int32_t* curved = curved_.data();
   int64_t count = 0;
   in_blocks(matrix, {0, n}, team, [&, negligible = 1e-3 * total_ / n](Span block) {
@@ -95,16 +98,40 @@ void Hessian::multiply(const double* in, double* out, Team& team) {
   rows_read += n_curved_;
 }
 
-// Chances are half by curvature, and half by each row's share of the trace.
+void Hessian::even_out_features(Team& team) {
+  if (evened_norms_.data()) return;
+  const Matrix& matrix = problem_.matrix;
+  std::vector<double> scales(matrix.n_features + 1);
+  find_diagonal(scales.data(), team);
+  for (double& scale : scales) scale = 1 / (scale + problem_.l2 + 1e-100);
+  evened_norms_ = Buffer<double>(matrix.n_rows);
+  // A feature without curvature so far must not take over the sample once it has some.
+  const double longest = 10 * n_curved_ / (total_ + kTiny);
+  team.split(matrix.n_rows, pass_cost(matrix), [&](Span span) {
+    in_blocks(matrix, span, team, [&](Span block) {
+      with_rows(matrix, [&, out = evened_norms_.data()](auto rows) {
+        in_turn(matrix, block, [&](int64_t i) {
+          out[i] = smaller(scaled_squared_norm(rows[i], scales.data()), longest);
+        });
+      });
+    });
+  });
+  trace_ = inner(evened_norms_.data(), curvatures_.data(), matrix.n_rows);
+  rows_read += matrix.n_rows;
+}
+
+// Chances go partly by curvature, and partly by each row's share of the trace.
 std::vector<WeightedRow> Hessian::sample(double count) {
   const bool all = count >= n_curved_;
-  const double by_curvature = 0.5 * count / total_, by_trace = 0.5 * count / (trace_ + kTiny);
-  const double *curvatures = curvatures_.data(), *norms = problem_.squared_norms;
+  const double part = evened_norms_.data() ? 0.8 : 0.5;
+  const double by_curvature = (1 - part) * count / total_,
+               by_trace = part * count / (trace_ + kTiny);
+  const double *curvatures = curvatures_.data(), *lengths = norms();
   const int32_t* curved = curved_.data();
   std::vector<WeightedRow> rows =
       sample_rows(n_curved_, smaller(count, n_curved_), random_, [=](int64_t r) {
         const int32_t i = curved[r];
-        return all ? 1 : curvatures[i] * (by_curvature + by_trace * norms[i]);
+        return all ? 1 : curvatures[i] * (by_curvature + by_trace * lengths[i]);
       });
   for (WeightedRow& each : rows) {
     each.row = curved[each.row];

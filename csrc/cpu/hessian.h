@@ -24,18 +24,30 @@ class Hessian {
   void find_diagonal(double* out, Team& team);
   void multiply(const double* in, double* out, Team& team);
 
+  // Whether a few long rows make up most of the trace.
+  bool is_uneven() const { return trace_squares_ * total_ > 4 * trace_ * trace_; }
+
+  // From now on, samples measure a row's length with each feature scaled to a curvature of 1, so
+  // that they find rare and small features too. Only the first call reads the rows.
+  void even_out_features(Team& team);
+
   // About `count` rows, or all, weighted so that their Gram matrix estimates the Hessian.
   std::vector<WeightedRow> sample(double count);
 
   double rows_read = 0;
 
  private:
+  const double* norms() const {
+    return evened_norms_.data() ? evened_norms_.data() : problem_.squared_norms;
+  }
+
   Problem problem_;
   Random random_;
   Buffer<double> curvatures_;  // c_i loss''
+  Buffer<double> evened_norms_;
   Buffer<int32_t> curved_;
   int64_t n_curved_ = 0;
-  double total_ = 0, trace_ = 0;
+  double total_ = 0, trace_ = 0, trace_squares_ = 0;
 };
 
 }  // namespace isample

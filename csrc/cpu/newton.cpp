@@ -1,6 +1,6 @@
 #include "cpu/newton.h"
 
-#include "cpu/passes.h"
+#include "cpu/line_search.h"
 #include "cpu/row_ops.h"
 
 namespace isample {
@@ -10,14 +10,6 @@ constexpr int kMostSteps = 200, kMostSetbacks = 3;
 constexpr double kWorkBetweenReports = 3e7;
 // A step that gains more than this share of the objective leaves the Hessian stale.
 constexpr double kLargeGain = 2e-3;
-
-struct Slope {
-  double first = 0, second = 0;
-  void operator+=(const Slope& other) {
-    first += other.first;
-    second += other.second;
-  }
-};
 
 }  // namespace
 
@@ -38,17 +30,30 @@ std::vector<NewtonCheck> Newton::run(const PrimalState& state, double tol, doubl
   const double read_before = rows_read_ + hessian_.rows_read;
   most_rows = smaller(most_rows, kWorkBetweenReports / row_cost(problem_.matrix));
   std::vector<NewtonCheck> checks;
+  const auto check = [&](const Certificate& found) {
+    checks.push_back(
+        {found, rows_read_ + hessian_.rows_read - read_before, std::chrono::steady_clock::now()});
+    return found.primal - found.dual <= tol * found.primal && zeros_exact_;
+  };
+  const auto certified = [&] {
+    return certify(problem_, state.point, state.duals, state.pulls, loss_, false, team);
+  };
   for (;;) {
-    started_ ? step(state, team) : start(state, team);
-    const Certificate found =
-        certify(problem_, state.point, state.duals, state.pulls, loss_, false, team);
-    const double gap = found.primal - found.dual,
-                 read = rows_read_ + hessian_.rows_read - read_before;
-    setbacks_ += steps_ > 0 && !(found.primal < last_.primal || gap < last_.primal - last_.dual);
+    if (!started_) {
+      start(state, team);
+    } else {
+      find_direction(state, tol, team);
+      if (tighten_duals(state, tol, team)) {
+        const Certificate found = certified();
+        if (found.primal - found.dual <= tol * found.primal && check(found)) return checks;
+      }
+      step(state, team);
+    }
+    const Certificate found = certified();
+    setbacks_ += steps_ > 0 && !(found.primal < last_.primal ||
+                                 found.primal - found.dual < last_.primal - last_.dual);
     last_ = found;
-    checks.push_back({found, read, std::chrono::steady_clock::now()});
-    if ((gap <= tol * found.primal && zeros_exact_) || stalled() || read >= most_rows)
-      return checks;
+    if (check(found) || stalled() || checks.back().rows_read >= most_rows) return checks;
   }
 }
 
@@ -84,17 +89,66 @@ void Newton::evaluate(const PrimalState& state, bool scored, Team& team) {
   objective_ = loss_ + penalty;
 }
 
+void Newton::find_direction(const PrimalState& state, double tol, Team& team) {
+  const bool far = gain_ > kLargeGain, closing = !far && gain_ < 30 * tol;
+  finder_->find({state.point, state.duals, downhill_.data(), far, closing, misjudged_}, hessian_,
+                direction_.data(), team);
+}
+
+// The duals that follow from a point leave a gap far above its error. Moving those of the sample
+// as the direction's model says they would removes the gradient from the gap, and leaves the error
+// times the sample's weight. Returns false, and changes nothing, if that would not be enough.
+bool Newton::tighten_duals(const PrimalState& state, double tol, Team& team) {
+  const std::vector<WeightedRow>& sample = finder_->sample();
+  const double* direction = direction_.data();
+  const double error = 0.5 * (inner(downhill_.data(), direction, d_ + 1) -
+                              l1_slope(problem_, state.point, direction, 0));
+  if (sample.empty() || !zeros_exact_ ||
+      !(error * hessian_.n_curved() < tol * objective_ * sample.size()))
+    return false;
+  const auto pull_of = [&](double dual) {
+    return state.pulls + (problem_.bias && dual < 0) * (d_ + 1);
+  };
+  in_blocks(problem_.matrix, {0, int64_t(sample.size())}, team, [&](Span block) {
+    with_rows(problem_.matrix, [&](auto rows) {
+      for (int64_t r = block.begin; r < block.end; ++r) {
+        const int64_t i = sample[r].row;
+        const double share = problem_.share(i), old = state.duals[i];
+        const double wanted =
+            old - sample[r].weight / share * (dot(rows[i], direction) + direction[d_]);
+        const double dual = state.duals[i] = visit_loss(problem_.loss, [&](auto loss) {
+          return loss.nearest_dual(wanted, problem_.targets[i]);
+        });
+        const auto add = [&](double* pull, double change) {
+          add_scaled(rows[i], share * change, pull);
+          pull[d_] += share * change;
+        };
+        const bool crossed = pull_of(dual) != pull_of(old);
+        if (crossed) add(pull_of(old), -old);
+        add(pull_of(dual), crossed ? dual : dual - old);
+      }
+    });
+  });
+  rows_read_ += sample.size();
+  return true;
+}
+
 void Newton::step(const PrimalState& state, Team& team) {
   const int64_t n = problem_.matrix.n_rows;
   const double objective_before = objective_, gain_before = gain_;
-  finder_->find({state.point, state.duals, downhill_.data(), gain_ > kLargeGain, misjudged_},
-                hessian_, direction_.data(), team);
   // A full step reads the matrix once, and a line search twice.
   const bool predictable = fabs(best_length_ - 1) < 0.25;
   if (!(predictable && try_full_step(state, team))) {
     const Buffer<double> moves(n);
     score_rows(problem_.matrix, direction_.data(), moves.data(), team);
-    const double length = best_length_ = search_line(state, moves.data(), team);
+    // Where few rows have curvature, one more can put a wall just beyond a rough step.
+    const bool smooth = hessian_.n_curved() >= 10 * (d_ + 1);
+    const Line line{state.point, direction_.data(), state.scores, moves.data()};
+    const double length = best_length_ = search_line(problem_, line,
+                                                     smooth            ? 0.1
+                                                     : problem_.l1 > 0 ? 0.01
+                                                                       : 1e-9,
+                                                     team);
     zeros_exact_ = true;
     if (length > 0) {
       for (int64_t j = 0; j <= d_; ++j) {
@@ -118,7 +172,8 @@ bool Newton::try_full_step(const PrimalState& state, Team& team) {
   const std::vector<double> origin(state.point, state.point + d_ + 1);
   const double objective_before = objective_;
   const auto slope = [&](double length) {
-    return l1_slope(origin.data(), length) - inner(downhill_.data(), direction_.data(), d_ + 1);
+    return l1_slope(problem_, origin.data(), direction_.data(), length) -
+           inner(downhill_.data(), direction_.data(), d_ + 1);
   };
   const double slope_before = slope(0);
   for (int64_t j = 0; j <= d_; ++j) state.point[j] += direction_[j];
@@ -129,99 +184,6 @@ bool Newton::try_full_step(const PrimalState& state, Team& team) {
   std::copy(origin.begin(), origin.end(), state.point);
   evaluate(state, false, team);
   return false;
-}
-
-// Of l1 |point + length direction|. At a kink it is the slope within the full step.
-double Newton::l1_slope(const double* point, double length) const {
-  double sum = 0;
-  for (int64_t j = 0; problem_.l1 > 0 && j < d_; ++j) {
-    const double move = direction_[j], weight = point[j] + length * move;
-    sum += weight > 0 ? move : weight < 0 ? -move : length > 0 ? -fabs(move) : fabs(move);
-  }
-  return problem_.l1 * sum;
-}
-
-// Newton's method on the slope along the direction, within a bracket. It reads no rows.
-double Newton::search_line(const PrimalState& state, const double* moves, Team& team) const {
-  const int64_t n = problem_.matrix.n_rows;
-  const double across = problem_.l2 * inner(state.point, direction_.data(), d_);
-  const double along = problem_.l2 * inner(direction_.data(), direction_.data(), d_);
-  const double *scores = state.scores, *targets = problem_.targets;
-  // Where few rows have curvature, one more can put a wall just beyond a rough step.
-  const double precision = hessian_.n_curved() >= 10 * (d_ + 1) ? 0.1
-                           : problem_.l1 > 0                    ? 0.01
-                                                                : 1e-9;
-  double low = 0, high = kInfinity, length = 1;
-  for (int iteration = 0; iteration < 50; ++iteration) {
-    const Slope sums = team.sum(n, n, [&](Span span) {
-      return with_loss(problem_.loss, [=](auto loss) {
-        return with_weights(problem_.sample_weights, [=](auto weight) {
-          double first = 0, second = 0;
-#pragma omp simd reduction(+ : first, second)
-          for (int64_t i = span.begin; i < span.end; ++i) {
-            const double derivative = loss.derivative(scores[i] + length * moves[i], targets[i]);
-            const double move = weight(i) * moves[i];
-            first += move * derivative;
-            second += move * moves[i] * loss.curvature_at_dual(-derivative, targets[i]);
-          }
-          return Slope{first, second};
-        });
-      });
-    });
-    const double slope =
-        problem_.unit_share * sums.first + across + length * along + l1_slope(state.point, length);
-    const double next = length - slope / (problem_.unit_share * sums.second + along);
-    // Only a full step lands on the zeros that its direction aims for.
-    if (problem_.l1 > 0 && length == 1 && fabs(next - 1) < 2 * precision) return 1;
-    if (fabs(next - length) <= precision * length) return next;
-    (slope < 0 ? low : high) = length;
-    if (high - low <= 0.1 * precision * low) break;
-    length = next > low && next < high ? next : high < kInfinity ? (low + high) / 2 : 2 * low;
-  }
-  return low;
-}
-
-// Solves the problem roughly on a sixth of the rows, with more of those whose target is unusual.
-bool Newton::start_from_sample(double* point, Team& team) {
-  const Matrix& matrix = problem_.matrix;
-  const int64_t n = matrix.n_rows;
-  const double count = smaller(n / 6.0, 2e6 * n / larger(matrix.n_stored, 1));
-  if (count < larger(1000, 10 * d_)) return false;
-  const double *targets = problem_.targets, unit = problem_.unit_share;
-  const std::vector<WeightedRow> rows = vectorised([&](auto) {
-    return with_weights(problem_.sample_weights, [&](auto weight) {
-      const double centre = unit * lane_sum(n, [=](int64_t i) { return weight(i) * targets[i]; });
-      const double spread =
-          unit * lane_sum(n, [=](int64_t i) { return weight(i) * fabs(targets[i] - centre); });
-      const double even = 0.5 * count * unit, uneven = even / (spread + kTiny);
-      return sample_rows(n, count, random_, [=](int64_t i) {
-        return weight(i) * (even + uneven * fabs(targets[i] - centre));
-      });
-    });
-  });
-  std::vector<int32_t> features(d_);
-  std::iota(features.begin(), features.end(), 0);
-  const Excerpt excerpt(matrix, rows, features, team);
-  const size_t m = rows.size();
-  std::vector<double> norms(m), few_targets(m), weights(m), scores(m), duals(m), pulls(2 * d_ + 2);
-  for (size_t r = 0; r < m; ++r) {
-    norms[r] = problem_.squared_norms[rows[r].row];
-    few_targets[r] = targets[rows[r].row];
-    weights[r] = problem_.share(rows[r].row) * rows[r].weight;
-  }
-  Problem few = problem_;
-  few.matrix = excerpt.matrix;
-  few.squared_norms = norms.data();
-  few.targets = few_targets.data();
-  few.sample_weights = weights.data();
-  few.unit_share = 1;
-  Newton rough(few, random_.next(), true);
-  const PrimalState state{point, scores.data(), duals.data(), pulls.data()};
-  rough.start(state, team);
-  // Further steps would only fit the sample's noise.
-  while (rough.steps_ < 8 && rough.gain_ > 0.05) rough.step(state, team);
-  rows_read_ += rough.rows_read_ + rough.hessian_.rows_read;
-  return true;
 }
 
 }  // namespace isample

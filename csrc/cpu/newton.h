@@ -7,7 +7,7 @@
 
 namespace isample {
 
-// Between calls, the duals are -derivative(score), and the rest is as `sweep` leaves it.
+// As `sweep` leaves them. The duals are -derivative(score), unless the gap has been closed.
 struct PrimalState {
   double *point, *scores, *duals, *pulls;
 };
@@ -33,10 +33,10 @@ class Newton {
   void start(const PrimalState& state, Team& team);
   bool start_from_sample(double* point, Team& team);
   void evaluate(const PrimalState& state, bool scored, Team& team);
+  void find_direction(const PrimalState& state, double tol, Team& team);
+  bool tighten_duals(const PrimalState& state, double tol, Team& team);
   void step(const PrimalState& state, Team& team);
   bool try_full_step(const PrimalState& state, Team& team);
-  double search_line(const PrimalState& state, const double* moves, Team& team) const;
-  double l1_slope(const double* point, double length) const;
 
   Problem problem_;
   int64_t d_;

@@ -144,6 +144,20 @@ double dot(const Row& row, const double* v, double threshold = 0) {
   }
 }
 
+// The sum of x_k^2 v_k.
+template <class Row>
+double scaled_squared_norm(const Row& row, const double* v) {
+  if constexpr (Row::kDense) {
+    return lane_sum(row.size, [&](int64_t k) { return square(row.values[k]) * v[k]; });
+  } else {
+    Quad sum = {};
+    for_quads(row, [&](const auto* at, const Quad& x) {
+      sum += x * x * Quad{v[at[0]], v[at[1]], v[at[2]], v[at[3]]};
+    });
+    return total_of(sum);
+  }
+}
+
 // No other thread may use `out`: entries outside the row get rewritten with their own values.
 template <class Index>
 void add_quad(const Index* at, const Quad& x, double factor, double* __restrict out) {

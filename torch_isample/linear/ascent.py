@@ -2,7 +2,7 @@
 
 import math
 import random
-from functools import partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from torch_isample._backends.draws import DRAWS, chances
 from torch_isample.linear.certificate import Certificate, Certifier
 from torch_isample.linear.operator import sdca_epochs
 from torch_isample.linear.problem import Problem
-from torch_isample.linear.tether import Scale, Tether
+from torch_isample.linear.tether import Scale, Tether, measure_scale
 
 # In the order of the enum in csrc/step_rules.h.
 STEPS = ("exact", "line_search", "bound", "lipschitz", "fixed")
@@ -34,7 +34,6 @@ class Ascent:
     def __init__(
         self,
         problem: Problem,
-        scale: Scale,
         certifier: Certifier,
         step: str,
         seed: int,
@@ -45,20 +44,33 @@ class Ascent:
         if accelerate and step == "exact":
             self.rule = QUICK_STEP
         rows = problem.rows
-        self._fresh_tether = partial(Tether, problem, scale, accelerate=accelerate)
-        self.tether, self._first_bias = self._fresh_tether(), scale.best_constant
+        self._accelerate, self._seed = accelerate, seed
         self.duals, self.point = rows.zeros(rows.n), problem.zero_point()
         # Ranks send a few sums along with the iterate, so that a round takes one all-reduce.
         self._message = rows.zeros(rows.d + 1 + 3)
         self.iterate = self._message[:-3]
         self._parallelism = rows.backend.starting_parallelism(problem.threads)
         self._epochs, self._rebalance_at = 0.0, 1.0
-        self._seeds = random.Random(seed + (problem.cluster.rank << 64))
+        if problem.cluster.size > 1:
+            # Ranks must measure it together, and only the first asks for `probabilities`.
+            self._scale = measure_scale(problem)
         if problem.objective.bias:
-            self.point[-1] = self.iterate[-1] = scale.best_constant
-            certifier.scores[:] = scale.best_constant
+            self.point[-1] = self.iterate[-1] = certifier.scores[:] = self._scale.best_constant
         else:
             self._settle_empty_rows()
+
+    # A fit by Newton steps alone needs none of these three.
+    @cached_property
+    def _scale(self) -> Scale:
+        return measure_scale(self.problem)
+
+    @cached_property
+    def tether(self) -> Tether:
+        return Tether(self.problem, self._scale, accelerate=self._accelerate)
+
+    @cached_property
+    def _seeds(self) -> random.Random:
+        return random.Random(self._seed + (self.problem.cluster.rank << 64))
 
     def _settle_empty_rows(self) -> None:
         problem, rows = self.problem, self.problem.rows
@@ -92,9 +104,9 @@ class Ascent:
 
     def return_to_start(self) -> None:
         """Keeps the duals, which stay in range however far the point strays."""
-        self.tether = self._fresh_tether()
+        del self.tether
         start = self.problem.zero_point()
-        start[-1] = self._first_bias
+        start[-1] = self._scale.best_constant
         self.start_from(start, None)
 
     def rebuild_iterate(self) -> None:

@@ -14,7 +14,6 @@ from torch_isample.linear.plan import Plan
 from torch_isample.linear.problem import Problem
 from torch_isample.linear.records import Reporter, progress_towards
 from torch_isample.linear.schedules import AveragedSchedule, Checked, FixedSchedule
-from torch_isample.linear.tether import measure_scale
 
 # The gap does not fall steadily, so a long adaptive fit remembers its best check.
 KEEP_BEST_FROM = 8
@@ -35,8 +34,8 @@ def solve(
     reporter: Reporter,
     checkpoint: Checkpoint | None,
 ) -> Solution:
-    scale, certifier = measure_scale(problem), Certifier(problem, plain=not plan.adaptive)
-    ascent = Ascent(problem, scale, certifier, plan.step, seed, accelerate=plan.adaptive)
+    certifier = Certifier(problem, plain=not plan.adaptive)
+    ascent = Ascent(problem, certifier, plan.step, seed, accelerate=plan.adaptive)
     n = problem.cluster.total(problem.rows.n)[0]
     steps = 0
 
