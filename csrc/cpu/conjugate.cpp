@@ -47,7 +47,7 @@ class Conjugate : public Direction {
     trusted_ &= !footing.misjudged;
     if (footing.far || !(current_ && trusted_)) {
       hessian.update(footing.duals, team);
-      update_preconditioner(hessian, team);
+      update_preconditioner(hessian, footing.far, team);
     }
     if (current_ && trusted_) return precondition(footing.downhill, out);
     sample_ = {};
@@ -60,9 +60,11 @@ class Conjugate : public Direction {
   double ridge(int64_t j) const { return j < d_ ? problem_.l2 : kBiasRidge; }
 
   // A new factor is bought once conjugate gradients have spent its price on the old one.
-  void update_preconditioner(Hessian& hessian, Team& team) {
+  void update_preconditioner(Hessian& hessian, bool far, Team& team) {
     const Matrix& matrix = problem_.matrix;
-    const double count = sample_size(matrix, hessian.n_curved());
+    double count = sample_size(matrix, hessian.n_curved());
+    // Far from the optimum, the quadratic model is rough however large its sample.
+    if (far && trusted_ && count < hessian.n_curved()) count *= 0.6;
     const double budget =
         work_since_factoring_ + (factored_ ? 5 : 100) * (pass_cost(matrix) + kCostOfCalls);
     current_ = d_ <= Gram::kMostFeatures && price_of_factor(matrix, count) <= budget;

@@ -8,7 +8,7 @@ bool Newton::start_from_sample(double* point, Team& team) {
   const Matrix& matrix = problem_.matrix;
   const int64_t n = matrix.n_rows;
   const double count = smaller(n / 6.0, 2e6 * n / larger(matrix.n_stored, 1));
-  if (count < larger(1000, 10 * d_)) return false;
+  if (count < larger(500, 10 * d_)) return false;
   const double *targets = problem_.targets, unit = problem_.unit_share;
   const std::vector<WeightedRow> rows = vectorised([&](auto) {
     return with_weights(problem_.sample_weights, [&](auto weight) {
