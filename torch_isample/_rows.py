@@ -12,9 +12,8 @@ import torch
 
 from torch_isample import _backends, _core, _sparse
 from torch_isample._arrays import as_floats, export
-from torch_isample._backends import Array
+from torch_isample._backends import CPU, Array
 
-CPU = torch.device("cpu")
 LARGEST_SIDE = 2**31 - 1
 # Leaves room to divide a squared norm by a small penalty.
 LARGEST_NORM = 1e125

@@ -83,6 +83,7 @@ Outcome pack_window(const Matrix& matrix, const Rows rows, Span window, int64_t 
         squares += x * x;
         prefetch_line(rows.values + coming);
         prefetch_line(rows.columns + coming);
+        prefetch_line(&quad + 32);
         coming += 4;
       });
     }

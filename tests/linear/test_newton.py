@@ -94,7 +94,7 @@ def test_a_first_guess_that_missed_rows_is_dropped():
     y = X[:, 0] + random.standard_normal(12_000)
     peer = Ridge(1e-12 * 12_000 / 2).fit(X, y)
     for seed in range(4):
-        model = ti.SDCA("squared", l2=1e-12, tol=1e-8, seed=seed).fit(X, y)
+        model = ti.SDCA("squared", l2=1e-12, tol=1e-13, seed=seed).fit(X, y)
         assert model.history[0].primal <= y.var() * (1 + 1e-12)
         np.testing.assert_allclose(coefficients(model)[0], peer.coef_, atol=1e-6)
 
@@ -103,6 +103,24 @@ def test_a_sample_of_the_rows_gives_a_close_first_guess():
     X, y = make_problem("logistic", n=20_000)
     model = ti.SDCA("logistic", seed=0).fit(X, y)
     assert model.history[0].primal < 1.02 * primal(model, X, y) < np.log(2) / 1.2
+
+
+@pytest.mark.parametrize("penalty", [{"l2": 1e-7}, {"l2": 0, "l1": 1e-3}], ids=str)
+def test_duals_alone_close_the_gap_once_the_point_is_good_enough(penalty):
+    X, y = make_problem("logistic", n=20_000)
+    models = [ti.SDCA("logistic", seed=seed, **penalty).fit(X, y) for seed in range(5)]
+    for model in models:
+        assert_certified(model, X, y)
+    assert any(
+        before.primal == after.primal and after.gap < before.gap / 10
+        for before, after in (model.history[-2:] for model in models)
+    )
+
+
+def test_a_sample_finds_rare_features(real_set):
+    """Sampled by plain row length, it takes twice the passes."""
+    model = ti.SDCA("logistic", l2=1e-3, bias=False, seed=0).fit(*real_set("spambase"))
+    assert methods(model) == ["newton"] and model.converged and model.history[-1].epoch < 20
 
 
 def test_max_epochs_ends_the_steps():

@@ -14,10 +14,11 @@ from torch_isample import _core
 from torch_isample._backends import cpu, cuda
 
 Array: TypeAlias = Any
+CPU = torch.device("cpu")
 
 
 def backend_for(device: torch.device) -> ModuleType:
-    if device.type == "cpu":
+    if device is CPU or device.type == "cpu":
         return cpu
     if device.type == "cuda":
         if _core.cuda is None:

@@ -40,17 +40,17 @@ def solve(
     steps = 0
 
     def report(checked: Checked, steps: int, seconds_ago: float = 0) -> None:
-        found = checked.certificate
+        found, gap = checked.certificate, checked.certificate.gap
         reporter.report(
             index,
-            max(progress_towards(plan.tol, found.gap), steps / n / plan.max_epochs),
+            max(progress_towards(plan.tol, gap), steps / n / plan.max_epochs),
             seconds_ago,
             epoch=steps / n,
             steps=steps,
             method=checked.method,
             primal=found.primal,
             dual=found.dual,
-            gap=found.gap,
+            gap=gap,
             sparsity=found.sparsity,
             active=None if checked.active is None else checked.active / n,
         )

@@ -39,7 +39,7 @@ class Reporter:
         self.cancelled = False
         self._histories: list[list[Record]] = [[] for _ in range(n_problems)]
         self._progress = [0.0] * n_problems
-        self._wants_bar = speaks and sys.stderr is not None and sys.stderr.isatty()
+        self._speaks = speaks
         self._bar: Any = None
         self._lock = threading.Lock()
         self._started = time.perf_counter()
@@ -84,7 +84,7 @@ class Reporter:
             self._progress[problem] = max(self._progress[problem], progress)
             if self.monitor is not None:
                 self.monitor.log_record(record)
-            if self._wants_bar and seconds > SECONDS_BEFORE_BAR:
+            if seconds > SECONDS_BEFORE_BAR and self._speaks and sys.stderr and sys.stderr.isatty():
                 self._show(record)
 
     def _show(self, record: Record) -> None:

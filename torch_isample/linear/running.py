@@ -4,6 +4,7 @@ from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import TypeVar
 
+import numpy as np
 import torch
 
 from torch_isample._checks import check_integer
@@ -18,6 +19,12 @@ SAMPLINGS = ("adaptive", "importance", "shuffle", "uniform")
 # a round is too long to wait for after Ctrl-C, and each problem can keep all threads busy itself.
 SIDE_BY_SIDE_FROM, SIDE_BY_SIDE_UP_TO = 200_000, 100_000_000
 
+# Kept, as a new tensor would be a thirtieth of a small fit. Unseeded fits that start at once may
+# read the same seed, which does no harm.
+_seed_array = np.zeros(1, np.int64)
+with torch.inference_mode(False):
+    _seed_tensor = torch.from_numpy(_seed_array)
+
 
 def resolve_threads(threads: int | None) -> int:
     return (
@@ -28,9 +35,10 @@ def resolve_threads(threads: int | None) -> int:
 
 
 def resolve_seed(seed: int | None) -> int:
-    return (
-        int(torch.randint(2**62, (), device="cpu")) if seed is None else check_integer("seed", seed)
-    )
+    if seed is not None:
+        return check_integer("seed", seed)
+    _seed_tensor.random_(2**62)
+    return int(_seed_array[0])
 
 
 def run_problems(
