@@ -44,7 +44,7 @@ def test_threads_merge_often_on_correlated_float32_rows(threads, settings, corre
 
 
 def test_two_threads_take_few_more_steps_than_one(real_set):
-    """Always damping by 2 takes two thirds more here."""
+    """Always damping by 2 takes three quarters more here."""
     X, y = real_set("w8a")
     X, y = scipy.sparse.vstack([X] * 6), np.tile(y, 6)
     y[::50] *= -1

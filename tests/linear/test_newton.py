@@ -119,8 +119,8 @@ def test_duals_alone_close_the_gap_once_the_point_is_good_enough(penalty):
 
 def test_a_sample_finds_rare_features(real_set):
     """Sampled by plain row length, it takes twice the passes."""
-    model = ti.SDCA("logistic", l2=1e-3, bias=False, seed=0).fit(*real_set("spambase"))
-    assert methods(model) == ["newton"] and model.converged and model.history[-1].epoch < 20
+    model = ti.SDCA("logistic", l2=1e-6, bias=False, seed=0).fit(*real_set("a9a"))
+    assert methods(model) == ["newton"] and model.converged and model.history[-1].epoch < 32
 
 
 def test_max_epochs_ends_the_steps():
