@@ -5,6 +5,7 @@ The full size needs about 12 GB of memory (LIBLINEAR's copy is most of it) and L
 """
 
 import argparse
+import ctypes
 import re
 from functools import partial
 from pathlib import Path
@@ -69,6 +70,8 @@ def extra_memory(action) -> int:
     def read(field):
         return 1024 * int(re.search(rf"{field}:\s+(\d+)", Path("/proc/self/status").read_text())[1])
 
+    # Or memory that earlier runs have freed would be reused unseen.
+    ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
     before = read("VmRSS")
     action()
@@ -124,26 +127,29 @@ def against_liblinear(share: float, scaled: bool) -> None:
 def threads_and_memory(share: float, scaled: bool) -> None:
     X, y = load(share, scaled)
     counts = sorted({1, 2, torch.get_num_threads()})
-    peaks = dict.fromkeys(counts, 0)
+    peaks = {(bias, count): 0 for bias in (False, True) for count in counts}
 
-    def run(count):
-        peaks[count] = max(peaks[count], extra_memory(partial(fit, X, y, count)))
+    def run(bias, count):
+        peak = extra_memory(partial(fit, X, y, count, bias=bias))
+        peaks[bias, count] = max(peaks[bias, count], peak)
 
-    times = median_seconds({count: partial(run, count) for count in counts})
+    times = median_seconds({each: partial(run, *each) for each in peaks})
     rows = []
-    for count, seconds in times.items():
+    for (bias, count), seconds in times.items():
         allowed = 64 * X.shape[0] + 24 * X.shape[1] * count
         rows.append(
             [
+                "yes" if bias else "no",
                 count,
                 f"{seconds:.1f}",
-                f"{times[1] / seconds:.2f}",
-                peaks[count] >> 20,
+                f"{times[bias, 1] / seconds:.2f}",
+                peaks[bias, count] >> 20,
                 allowed >> 20,
             ]
         )
     print_table(
         [
+            "bias",
             "threads",
             "seconds",
             "speed-up",

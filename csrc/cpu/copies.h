@@ -16,6 +16,7 @@ class Copies {
  public:
   Copies(const Problem& problem, const Tether& tether, double* iterate, int members);
 
+  bool merge_often() const { return frequent_; }
   // How often to merge in an epoch of this many steps.
   int64_t merges_in(int64_t steps) const;
 

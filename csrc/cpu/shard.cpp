@@ -50,8 +50,17 @@ void Shard::prepare(const Problem& given, const Coupling& given_coupling, const 
   n_rows_ = kept;
 }
 
+bool Shard::has_duals(const double* duals) const {
+  return std::any_of(rows_.data(), rows_.data() + n_rows_,
+                     [=](int32_t i) { return duals[i] != 0; });
+}
+
 void Shard::hand_back(double* duals) const {
   for (int64_t k = 0; cards_.data() && k < n_rows_; ++k) duals[rows_[k]] = cards_[k].dual;
+}
+
+void Shard::mark_visits(float* marks) const {
+  for (int64_t k = 0; k < n_visits_; ++k) marks[cards_.data() ? rows_[order_[k]] : order_[k]] = 1;
 }
 
 void Shard::stop_drawing() {

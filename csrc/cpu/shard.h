@@ -19,6 +19,7 @@ class Shard {
   // Drops the rows that cannot move the iterate. With `cards`, the duals of the rest live in the
   // shard until they are handed back.
   void prepare(const Problem& problem, const Coupling& coupling, const double* duals, bool cards);
+  bool has_duals(const double* duals) const;  // any that is not 0
   void hand_back(double* duals) const;
 
   void draw_each_once();
@@ -33,6 +34,9 @@ class Shard {
 
   // Rows that come to rest leave the order.
   StepSums run_epoch(const Problem& problem, Steps job, Copies& copies, int64_t merges, Team& team);
+
+  // Writes 1 for the rows that are still in the order.
+  void mark_visits(float* marks) const;
 
   int64_t n_rows() const { return n_rows_; }
   int64_t n_visits() const { return n_visits_; }

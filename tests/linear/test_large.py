@@ -22,6 +22,21 @@ def test_runs_of_rows_sorted_by_label(loss):
     assert_certified(model, X, y)
 
 
+@pytest.mark.parametrize("loss", ["hinge", "squared_hinge", "logistic"])
+@pytest.mark.parametrize("d", [60_000, 70_000], ids=["packed", "in_place"])
+def test_threads_swap_rows_where_merges_are_dear(d, loss):
+    random = np.random.default_rng(0)
+    columns = (d ** random.random((40_000, 80))).astype(np.int32) - 1
+    X = scipy.sparse.csr_matrix(
+        (np.full(columns.size, 1 / 64), columns.ravel(), np.arange(40_001) * 80), (40_000, d)
+    )
+    y = np.sign(X @ random.standard_normal(d) + 0.1 * random.standard_normal(40_000))
+    one, two, again = (ti.SDCA(loss, seed=0, threads=k).fit(X, y) for k in (1, 2, 2))
+    assert torch.equal(two.weight, again.weight) and two.history[-1].steps != one.history[-1].steps
+    assert two.converged and two.history[-1].epoch < 2 * one.history[-1].epoch
+    assert_certified(two, X, y)
+
+
 @pytest.fixture(scope="module")
 def correlated():
     random = np.random.default_rng(0)

@@ -234,7 +234,7 @@ def _shrink(values: torch.Tensor, threshold: float) -> torch.Tensor:
 
 
 def _active_rows(problem: _core.Problem, duals: torch.Tensor, scores: torch.Tensor) -> torch.Tensor:
-    """By the rule of csrc/cpu/active.cpp."""
+    """By the rule of csrc/cpu/active_rows.cpp."""
     urges = _terms(problem, URGE, duals, scores)
     typical = (urges.clamp(min=0).square().sum() / (urges > 0).sum().clamp(min=1)).sqrt()
     return urges >= -1.4 * typical

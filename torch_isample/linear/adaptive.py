@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 
 from torch_isample.linear.ascent import Ascent
@@ -18,9 +19,9 @@ MOST_EXCHANGES, EPOCHS_PER_EXCHANGE = 10, 0.25
 class ActiveSchedule:
     """Rounds over the active rows, each until their own gap has fallen far enough for a check."""
 
-    def __init__(self, ascent: Ascent, start: Certificate | None, first_epochs: float = 2) -> None:
+    def __init__(self, ascent: Ascent, start: Certificate | None) -> None:
         self.ascent = ascent
-        self._best, self._first_epochs = start, first_epochs
+        self._best = start
         # The ratio of a round's estimate of the gap to the true one.
         self._lag = 1.0
         self._lost, self._most_epochs = False, float(MOST_EPOCHS)
@@ -36,18 +37,29 @@ class ActiveSchedule:
             ascent.return_to_start()
             self._most_epochs /= 4
         if best is None:
-            goal, epochs = 0.0, self._first_epochs
+            goal, epochs = self._first_round(tol)
         else:
             enough = 0.8 * self._lag * tol * best.primal
             next_stop = min(self._lag, 1) * (best.primal - best.dual) / GAP_FALL
             goal, epochs = max(next_stop, enough), self._most_epochs
         ascent.rebalance()
+        ascent.certifier.make_room()
         steps, active, estimate = self._run(goal, min(epochs, epochs_left))
         rounded, self._rounded_checks = self._rounded_checks > 0, self._rounded_checks - 1
         point = ascent.problem.rounded(ascent.point) if rounded else ascent.point
         found = ascent.certifier.certify(point, ascent.duals)
         self._learn(found, estimate)
         return Checked(point, ascent.duals, found, "active", steps, active, rounded)
+
+    def _first_round(self, tol: float) -> tuple[float, float]:
+        """Its goal and epochs. A well-conditioned problem may well need no second one."""
+        problem = self.ascent.problem
+        loss, l2, _, _ = problem.objective
+        easy = loss.gamma > 0 and loss.classifies and self.ascent.tether.strength == l2
+        if easy and problem.cluster.size == 1:
+            # The estimate lags about this much behind the gap, and the objective falls meanwhile.
+            return 3 * tol * float(loss.at_zero(np.ones(1))[0][0]), 5
+        return 0.0, 2 if loss.rests else 3
 
     def _run(self, goal: float, epochs: float) -> tuple[float, float, float]:
         if self.ascent.problem.cluster.size == 1:
@@ -100,8 +112,7 @@ class AdaptiveSchedule:
     ) -> None:
         self._ascent, self._seed, self._cold = ascent, seed, start is None
         self._choice = NewtonChoice.for_problem(ascent.problem) if may_use_newton else None
-        first_epochs = 2 if ascent.problem.objective.loss.rests else 3
-        self._current: ActiveSchedule | NewtonSchedule = ActiveSchedule(ascent, start, first_epochs)
+        self._current: ActiveSchedule | NewtonSchedule = ActiveSchedule(ascent, start)
 
     def advance(self, tol: float, epochs_left: float) -> Checked:
         current = self._current

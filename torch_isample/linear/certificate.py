@@ -4,6 +4,7 @@ csrc/cpu/certificate.h has the rule.
 """
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 from torch_isample import _core
@@ -35,8 +36,16 @@ class Certifier:
         """`plain`: take the duals as they are where they are feasible, as the paper does."""
         self.problem, self.plain = problem, plain
         self.scores = problem.rows.zeros(problem.rows.n)
-        self.pulls = problem.zero_pulls()
         self.own_pull: Array = None  # of this rank's duals alone, among several ranks
+
+    @cached_property
+    def pulls(self) -> Array:
+        return self.problem.zero_pulls()
+
+    def make_room(self) -> None:
+        """Frees two long pulls until the next check."""
+        if self.problem.objective.bias and self.problem.rows.d > 1_000_000:
+            vars(self).pop("pulls", None)
 
     def certify(self, point: Array, duals: Array, *, derive_duals: bool = False) -> Certificate:
         """`derive_duals` first sets the duals from the point."""
@@ -69,8 +78,11 @@ class Certifier:
         return self.pulls[0] + self.pulls[1] if len(self.pulls) == 2 else self.pulls[0]
 
 
-def feasible_duals(duals: Array, certificate: Certificate) -> Array:
+def make_feasible(duals: Array, certificate: Certificate) -> None:
     positive, negative = certificate.shrinkage
-    if positive == negative == 1:
-        return duals
-    return duals.clip(min=0) * positive + duals.clip(max=0) * negative
+    if not positive == negative == 1:
+        negatives = duals.clip(max=0)
+        duals -= negatives
+        duals *= positive
+        negatives *= negative
+        duals += negatives

@@ -8,7 +8,7 @@ import torch
 from torch_isample._backends import Array
 from torch_isample.linear.adaptive import AdaptiveSchedule
 from torch_isample.linear.ascent import Ascent
-from torch_isample.linear.certificate import Certificate, Certifier, feasible_duals
+from torch_isample.linear.certificate import Certificate, Certifier, make_feasible
 from torch_isample.linear.checkpoint import Checkpoint
 from torch_isample.linear.plan import Plan
 from torch_isample.linear.problem import Problem
@@ -121,5 +121,5 @@ def _as_delivered(problem: Problem, checked: Checked, plan: Plan) -> Checked:
 
 def _solution(problem: Problem, checked: Checked) -> Solution:
     problem.cluster.share_first(checked.point)
-    duals = feasible_duals(checked.duals, checked.certificate)
-    return Solution(checked.point, duals, checked.certificate.gap)
+    make_feasible(checked.duals, checked.certificate)
+    return Solution(checked.point, checked.duals, checked.certificate.gap)
