@@ -75,7 +75,9 @@ def sorted_copy(csr: Csr, shape: tuple[int, int]) -> Csr:
 
 
 def _contiguous(array: np.ndarray, dtype: Any) -> np.ndarray:
-    return np.asarray(array, dtype, "C") if array.flags.aligned else np.array(array, dtype, "C")
+    return (
+        np.asarray(array, dtype, "C") if array.flags.aligned else np.array(array, dtype, order="C")
+    )
 
 
 def _trimmed(values: Any, columns: Any, offsets: Any, n_rows: int) -> Csr:

@@ -32,7 +32,8 @@ def test_threads_swap_rows_where_merges_are_dear(d, loss):
     )
     y = np.sign(X @ random.standard_normal(d) + 0.1 * random.standard_normal(40_000))
     one, two, again = (ti.SDCA(loss, seed=0, threads=k).fit(X, y) for k in (1, 2, 2))
-    assert torch.equal(two.weight, again.weight) and two.history[-1].steps != one.history[-1].steps
+    assert torch.equal(two.weight, again.weight)
+    assert (two.weight - one.weight).abs().max() > 1e-8, "the threads were not used"
     assert two.converged and two.history[-1].epoch < 2 * one.history[-1].epoch
     assert_certified(two, X, y)
 
