@@ -5,6 +5,8 @@
 namespace isample {
 namespace {
 
+constexpr double kMostCopied = 8e6;
+
 // Both models give entries of H v as v changes, for the Hessian H of some weighted rows and their
 // bias. This one holds H itself, which suits few features.
 class GramModel {
@@ -100,7 +102,10 @@ class Coordinates : public Direction {
     choose_features(footing);
     if (footing.misjudged) rows_per_feature_ = smaller(1.5 * rows_per_feature_, 100);
     // Near the optimum, the sample's error is what limits a step's gain.
-    const double count = (footing.far ? 1 : 5) * rows_per_feature_ * (features_.size() + 50);
+    const double size = features_.size() + 50,
+                 entries_per_row = smaller(size, 1.0 * matrix.n_stored / matrix.n_rows);
+    const double count = smaller((footing.far ? 1 : 5) * rows_per_feature_ * size,
+                                 larger(10 * size, kMostCopied / entries_per_row));
     if (count < hessian.n_curved() && (footing.misjudged || hessian.is_uneven()))
       hessian.even_out_features(team);
     const std::vector<WeightedRow>& rows = sample_ = hessian.sample(count);

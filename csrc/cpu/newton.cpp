@@ -143,12 +143,9 @@ void Newton::step(const PrimalState& state, Team& team) {
     score_rows(problem_.matrix, direction_.data(), moves.data(), team);
     // Where few rows have curvature, one more can put a wall just beyond a rough step.
     const bool smooth = hessian_.n_curved() >= 10 * (d_ + 1);
+    const double precision = smooth ? 0.1 : problem_.l1 > 0 ? 0.01 : 1e-9;
     const Line line{state.point, direction_.data(), state.scores, moves.data()};
-    const double length = best_length_ = search_line(problem_, line,
-                                                     smooth            ? 0.1
-                                                     : problem_.l1 > 0 ? 0.01
-                                                                       : 1e-9,
-                                                     team);
+    const double length = best_length_ = search_line(problem_, line, precision, team);
     zeros_exact_ = true;
     if (length > 0) {
       for (int64_t j = 0; j <= d_; ++j) {

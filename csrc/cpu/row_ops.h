@@ -83,7 +83,7 @@ inline double total_of(const Quad& x) {
 template <class Value, class Index, class Visit>
 void for_quads(const SparseRow<Value, Index>& row, const Visit& visit) {
   static constexpr double kMask[8] = {1, 1, 1, 1, 0, 0, 0, 0};
-  Quad x, mask;
+  Quad x = {}, mask = {};
   int64_t k = 0;
   for (; k + 4 < row.size; k += 4) {
     load_quad(row.values + k, x);

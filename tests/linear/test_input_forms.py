@@ -41,10 +41,16 @@ def read_only(array):
     return array
 
 
-def unaligned():
-    array = np.zeros(X.nbytes + 1, np.uint8)[1:].view(np.float64).reshape(X.shape)
-    array[:] = X
+def unaligned(values=X):
+    array = np.zeros(values.nbytes + 1, np.uint8)[1:].view(values.dtype).reshape(values.shape)
+    array[:] = values
     return array
+
+
+def unaligned_csr():
+    matrix = sp.csr_matrix(X)
+    matrix.data, matrix.indices = unaligned(matrix.data), unaligned(matrix.indices)
+    return matrix
 
 
 def doubled_coo():
@@ -66,6 +72,7 @@ FORMS = {
     "reversed rows": lambda: X[::-1].copy()[::-1],
     "read-only": lambda: read_only(X.copy()),
     "unaligned": unaligned,
+    "unaligned csr": unaligned_csr,
     **{
         str(t): lambda t=t: X.astype(t)
         for t in (">f8", ">f4", ">i4", "f2", "f4", "u1", "i8", "g", "O")
