@@ -1,6 +1,6 @@
 """SDCA against the fastest peer of each case: wall time to a relative error of 1e-4 and of 1e-6.
 
-The first run searches for each peer's loosest setting that reaches the target, which takes about
+The first run searches for each peer's loosest setting that reaches the target, which takes up to
 an hour, and keeps what it finds in build/benchmarks/. Delete that folder to search again.
 """
 
@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 import torch
-from linear_cases import CASES, Case, load, objective, optimum
+from linear_cases import CASES, OTHER_CASES, Case, load, objective, optimum
 from linear_peers import MOST_EFFORT, peers_for
 from threadpoolctl import threadpool_limits
 from timing import median_seconds, print_table
@@ -176,7 +176,7 @@ def draw(names: list[str], ratios: list[list[float]], file: Path) -> None:
         axes.plot(column, names, marker, label=label, alpha=0.8)
     axes.axvline(1, color="black")
     axes.set(xscale="log", xlabel="time of the fastest peer / time of SDCA")
-    axes.set_xticks(ticks := [1, 2, 4, 8, 16, 32, 64], map(str, ticks))
+    axes.set_xticks(ticks := [1, 2, 4, 8, 16, 32, 64, 128], map(str, ticks))
     axes.invert_yaxis()
     axes.grid(alpha=0.3)
     axes.legend()
@@ -188,6 +188,7 @@ def main() -> None:
     parser.add_argument(
         "--cases", nargs="+", default=[""], help="those whose names hold any of these"
     )
+    parser.add_argument("--other", action="store_true", help="a second list of sets and penalties")
     parser.add_argument("--device", default="cpu", help="where SDCA's data lies: cpu or cuda")
     parser.add_argument("--plot", type=Path, help="a PNG file to draw the ratios in")
     parser.add_argument("--search-only", action="store_true", help="find settings and time nothing")
@@ -199,7 +200,8 @@ def main() -> None:
     torch.manual_seed(0)
     threadpool_limits(1)
     RESULTS.mkdir(parents=True, exist_ok=True)
-    cases = [case for case in CASES if any(part in case.name for part in options.cases)]
+    listed = OTHER_CASES if options.other else CASES
+    cases = [case for case in listed if any(part in case.name for part in options.cases)]
     settings = {case: settings_for(case) for case in cases}
     if not options.search_only:
         results = {

@@ -50,6 +50,17 @@ CASES = [
     Case("w8a", "logistic", 0.0, 1e-3),
     Case("fashion_mnist", "squared_hinge", 1e-3),
 ]
+OTHER_CASES = [
+    *(Case("letter.scale", loss, 1e-4) for loss in ("hinge", "squared_hinge", "logistic")),
+    Case("a9a", "squared_hinge", 1e-2),
+    Case("a9a", "logistic", 0.0, 1e-3),
+    Case("reuters_moneyfx", "squared_hinge", 1e-5),
+    Case("reuters_moneyfx", "logistic", 1e-3),
+    Case("reuters_moneyfx", "squared_hinge", 0.0, 1e-3),
+    Case("sms_spam_counts", "logistic", 0.0, 1e-3),
+    Case("heart_scale", "hinge", 1e-2),
+    Case("heart_scale", "logistic", 1e-2),
+]
 
 
 def data_folder() -> Path:

@@ -57,6 +57,7 @@ def bandwidth():
             "torch.mv": partial(torch.mv, tensor, ones),
             "NumPy's max": X.view(np.int32).max,
             "row norms and checks": partial(_core.squared_norms, rows.view, scores, 1),
+            "the same on two threads": partial(_core.squared_norms, rows.view, scores, 2),
             "gap pass, every dual non-zero": partial(
                 _core.sweep, problem, point, scores, y / 2, False, np.zeros((1, rows.d + 1)), 1
             ),
