@@ -176,7 +176,7 @@ def draw(names: list[str], ratios: list[list[float]], file: Path) -> None:
         axes.plot(column, names, marker, label=label, alpha=0.8)
     axes.axvline(1, color="black")
     axes.set(xscale="log", xlabel="time of the fastest peer / time of SDCA")
-    axes.set_xticks(ticks := [1, 2, 4, 8, 16, 32, 64, 128], map(str, ticks))
+    axes.set_xticks(ticks := [1, 2, 4, 8, 16, 32, 64], map(str, ticks))
     axes.invert_yaxis()
     axes.grid(alpha=0.3)
     axes.legend()

@@ -75,11 +75,6 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
   int64_t dealt_at = 0;
   for (bool closing = false;;) {
     const bool brief = rows.by_curvature && !closing && (result.epochs > 0 || visited);
-    if (rows.members() > 1 && !copies.merge_often() &&
-        result.steps - dealt_at > matrix.n_rows / 4) {
-      rows.deal_again(team);
-      dealt_at = result.steps;
-    }
     const int64_t steps = rows.run_epoch(brief, copies, team);
     result.steps += steps;
     ++result.epochs;
@@ -92,10 +87,20 @@ RoundResult ascend_active(const Problem& problem, const DualState& state, const 
     if (result.gap_estimate <= round.gap_goal) spare_steps -= steps + overhead;
     const double goal = round.gap_goal / (spare_steps > 0 ? 3 : 1);
     const double spent = result.steps + result.epochs * overhead + rows.by_curvature * rows.count;
-    if (result.gap_estimate > goal && spent < round.max_steps) continue;
-    if (!brief) break;
-    // The rows that were skipped must catch up.
-    closing = true;
+    // The rows that a brief epoch has skipped must catch up.
+    closing = !(result.gap_estimate > goal && spent < round.max_steps);
+    if (closing && !brief) break;
+
+    const int members = rows.members(), needed = rows.members_for(steps, team);
+    if (!rows.by_curvature && 2 * needed <= members) {
+      rows.deal_again(needed, team);
+      copies = Copies(problem, round.tether, state.iterate, needed);
+    } else if (members > 1 && !copies.merge_often() &&
+               result.steps - dealt_at > matrix.n_rows / 4) {
+      // Threads that seldom merge can pull against each other for long, unless they swap rows.
+      rows.deal_again(members, team);
+      dealt_at = result.steps;
+    }
   }
   rows.hand_back();
   if (alone && !follows) recentre(problem, state, round.tether, team);

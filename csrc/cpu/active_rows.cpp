@@ -40,12 +40,17 @@ ActiveRows::ActiveRows(const Problem& problem, const DualState& state, const Rou
   const int64_t n = problem.matrix.n_rows;
   sums = team.sum(
       n, n, [&](Span span) { return survey(problem, state.duals, scores, span, urges_.data()); });
-  // Within a large problem, even short epochs are worth sharing.
-  const double work = smaller(5 * sums.shares, n) * row_cost(problem.matrix);
-  shards_.resize(team.members_for(work, problem.matrix.n_features + 1));
+  shards_.resize(members_for(sums.shares, team));
   deal(bar_after(sums), team);
   if (members() == 1) urges_ = {};
   for (const Shard& shard : shards_) count += shard.n_rows();
+}
+
+// Within a large problem, even short epochs are worth sharing.
+int ActiveRows::members_for(double steps, const Team& team) const {
+  const Matrix& matrix = problem_.matrix;
+  return team.members_for(smaller(5 * steps, matrix.n_rows) * row_cost(matrix),
+                          matrix.n_features + 1);
 }
 
 void ActiveRows::deal(float bar, Team& team) {
@@ -65,7 +70,7 @@ void ActiveRows::deal(float bar, Team& team) {
   });
 }
 
-void ActiveRows::deal_again(Team& team) {
+void ActiveRows::deal_again(int new_members, Team& team) {
   team.run(members(), [&](int member) {
     shards_[member].hand_back(job_.duals);
     if (by_curvature) return;
@@ -75,6 +80,7 @@ void ActiveRows::deal_again(Team& team) {
     shards_[member].mark_visits(urges_.data());
   });
   ++round_.seed;
+  shards_.resize(new_members);
   deal(0, team);
 }
 

@@ -16,8 +16,9 @@ class ActiveRows {
   // Returns its number of steps.
   int64_t run_epoch(bool brief, Copies& copies, Team& team);
 
-  // Threads that seldom merge can pull against each other for many epochs, unless they swap rows.
-  void deal_again(Team& team);
+  // How many threads an epoch of this many steps keeps busy.
+  int members_for(double steps, const Team& team) const;
+  void deal_again(int new_members, Team& team);
 
   bool have_duals() const;
   // Until then, the state's duals may be stale.

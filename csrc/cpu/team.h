@@ -5,8 +5,10 @@
 #include <algorithm>
 #include <atomic>
 #include <chrono>
+#include <condition_variable>
 #include <cstdint>
 #include <exception>
+#include <mutex>
 #include <numeric>
 #include <thread>
 #include <vector>
@@ -107,16 +109,21 @@ class Team {
   // Within `run`: returns once all members have called it.
   void meet(int members) {
     const int64_t meeting = meetings_.load();
+    const auto over = [&] { return meetings_.load() != meeting; };
     if (arrived_.fetch_add(1) + 1 == members) {
       arrived_ = 0;
+      const std::lock_guard lock(mutex_);
       ++meetings_;
+      return met_.notify_all();
     }
-    for (int spins = 0; meetings_.load() == meeting; ++spins) {
-      if (spins < kPatientSpins) continue;
-      // There may be more threads than cores.
-      std::this_thread::yield();
+    for (const auto until = Clock::now() + kSpinFor; Clock::now() < until;) {
+      if (over()) return;
+    }
+    // Cores may be short. Yielding would then give this one away for a whole time slice.
+    for (;;) {
       poll();
-      spins = kPatientSpins;
+      std::unique_lock lock(mutex_);
+      if (met_.wait_for(lock, kCheckEvery, over)) return;
     }
   }
 
@@ -131,7 +138,7 @@ class Team {
  private:
   struct Abandoned {};
   using Clock = std::chrono::steady_clock;
-  static constexpr int kPatientSpins = 4000;
+  static constexpr std::chrono::microseconds kSpinFor{100};
   static constexpr double kWorkPerMember = 1e6;
   static constexpr std::chrono::milliseconds kCheckEvery{100};
 
@@ -139,6 +146,8 @@ class Team {
   void (*check_signals_)();
   std::atomic<bool> failed_{false};
   alignas(64) std::atomic<int64_t> arrived_{0}, meetings_{0};
+  std::mutex mutex_;
+  std::condition_variable met_;
   alignas(64) std::thread::id caller_ = std::this_thread::get_id();
   Clock::time_point next_check_ = Clock::now() + kCheckEvery;
 };

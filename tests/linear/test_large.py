@@ -59,6 +59,15 @@ def test_threads_merge_often_on_correlated_float32_rows(threads, settings, corre
     assert primal(many, *correlated) == pytest.approx(primal(one, *correlated), rel=1e-4)
 
 
+def test_threads_hand_a_shrinking_round_to_one():
+    """So few rows stay active that the round ends on one thread."""
+    X = np.random.default_rng(0).standard_normal((150_000, 20))
+    y = np.sign(X[:, 0])
+    two, again = (ti.SDCA("hinge", seed=0, threads=2).fit(X, y) for _ in range(2))
+    assert two.converged and torch.equal(two.weight, again.weight)
+    assert_certified(two, X, y)
+
+
 def test_two_threads_take_few_more_steps_than_one(real_set):
     """Always damping by 2 takes three quarters more here."""
     X, y = real_set("w8a")
