@@ -62,6 +62,9 @@ def small():
             labels,
             monitor=monitor,
         )
+    # Only the first rank logs, so logging must not call the others.
+    with ti.Monitor(folder / f"unbiased-{rank}") as monitor:
+        fit("no bias", ti.SDCA(l2=0.1, bias=False, seed=0), X, signs, monitor=monitor)
     fit("lasso", ti.SDCA("squared", l2=0, l1=0.1, tol=1e-7, seed=0), X, scores, weights)
     fit(
         "paper",

@@ -91,6 +91,7 @@ def solve(
             finished = exhausted or checked.certificate.gap <= plan.tol or tol < plan.tol / 100
         report(checked, steps)
         if finished:
+            certifier.make_room()
             return _solution(problem, checked)
 
 
