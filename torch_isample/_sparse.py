@@ -33,9 +33,9 @@ def from_scipy(matrix: Any) -> Csr:
     index = np.int32 if columns.dtype == offsets.dtype == np.int32 else np.int64
     values = as_floats(matrix.data, "X")
     return _trimmed(
-        _contiguous(values, values.dtype),
-        _contiguous(columns, index),
-        _contiguous(offsets, index),
+        np.require(values, requirements=["C", "A"]),
+        np.require(columns, index, ["C", "A"]),
+        np.require(offsets, index, ["C", "A"]),
         matrix.shape[0],
     )
 
@@ -72,12 +72,6 @@ def sorted_copy(csr: Csr, shape: tuple[int, int]) -> Csr:
     matrix = csr_matrix(tuple(csr), shape=shape, copy=True)
     matrix.sum_duplicates()
     return from_scipy(matrix)
-
-
-def _contiguous(array: np.ndarray, dtype: Any) -> np.ndarray:
-    return (
-        np.asarray(array, dtype, "C") if array.flags.aligned else np.array(array, dtype, order="C")
-    )
 
 
 def _trimmed(values: Any, columns: Any, offsets: Any, n_rows: int) -> Csr:
