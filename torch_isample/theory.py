@@ -98,7 +98,7 @@ def iteration_bound(
     n = len(squared_norms)
     if check_choice("sampling", sampling, ("importance", "uniform")) == "uniform":
         squared_norms = np.full(n, squared_norms.max())
-    first_gap = max(1.0, spec.at_zero(_targets(spec, targets, n))[0].mean())
+    first_gap = max(1.0, spec.at(0, _targets(spec, targets, n))[0].mean())
     if spec.gamma > 0:
         pace = n + squared_norms.mean() / (l2 * spec.gamma)
         return max(math.ceil(pace * math.log(pace * first_gap / gap)), 0)

@@ -54,8 +54,8 @@ def vector_level(level):
     _core.limit_vector_level(widest)
 
 
-def unaccelerated(problem, scale, *, accelerate):
-    return ProximalTerm(problem, scale, accelerate=False)
+def unaccelerated(problem, first_bias, *, adaptive):
+    return ProximalTerm(problem, first_bias, adaptive=False)
 
 
 python = mock.patch.multiple

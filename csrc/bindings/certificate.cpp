@@ -7,8 +7,6 @@
 namespace isample {
 namespace {
 
-Pair as_pair(DualScaling scaling) { return {scaling.positive, scaling.negative}; }
-
 void bind_sums(nb::module_& module) {
   module.def(
       "sweep",

@@ -21,6 +21,21 @@ void bind_cuda(nb::module_& module) {
       },
       nb::arg("matrix"), array_arg("out"), nb::arg("stream"));
   module.def(
+      "scaled_squared_norms",
+      [](const MatrixView& view, Input factors, Output out, uintptr_t stream) {
+        cuda::scaled_squared_norms(view.matrix, view.points(factors), view.per_row(out),
+                                   queue_of(view, stream));
+      },
+      nb::arg("matrix"), array_arg("factors"), array_arg("out"), nb::arg("stream"));
+  module.def(
+      "add_feature_moments",
+      [](const MatrixView& view, Input weights, bool counts, Output out, uintptr_t stream) {
+        cuda::add_feature_moments(view.matrix, view.per_row(weights), counts,
+                                  view.per_feature(out, 2), queue_of(view, stream));
+      },
+      nb::arg("matrix"), optional_array_arg("weights"), nb::arg("counts"), array_arg("out"),
+      nb::arg("stream"));
+  module.def(
       "score_rows",
       [](const MatrixView& view, Input point, Output out, uintptr_t stream) {
         cuda::score_rows(view.matrix, view.points(point), view.per_row(out),

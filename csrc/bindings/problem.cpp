@@ -60,11 +60,15 @@ void bind_problem(nb::module_& module) {
   nb::class_<MatrixView>(module, "Matrix")
       .def(
           "__init__",
-          [](MatrixView* self, AnyArray values, AnyArray columns, AnyArray offsets, int64_t width) {
-            new (self) MatrixView(view_matrix(values, columns, offsets, width));
+          [](MatrixView* self, AnyArray values, AnyArray columns, AnyArray offsets, int64_t width,
+             Input means) {
+            MatrixView view = view_matrix(values, columns, offsets, width);
+            require(!(view.matrix.sparse && means.is_valid()), "only dense rows take means");
+            view.matrix.means = view.per_feature(view.means = means);
+            new (self) MatrixView(view);
           },
           array_arg("values"), optional_array_arg("columns"), optional_array_arg("offsets"),
-          nb::arg("n_features"));
+          nb::arg("n_features"), optional_array_arg("means") = nb::none());
 
   module.def(
       "squared_norms",
@@ -73,6 +77,24 @@ void bind_problem(nb::module_& module) {
                [&](Team& team) { squared_norms(view.matrix, view.per_row(out), team); });
       },
       nb::arg("matrix"), array_arg("out"), nb::arg("threads"));
+
+  module.def(
+      "scaled_squared_norms",
+      [](const MatrixView& view, Input factors, Output out, int threads) {
+        on_cpu(view, threads, [&](Team& team) {
+          scaled_squared_norms(view.matrix, view.points(factors), view.per_row(out), team);
+        });
+      },
+      nb::arg("matrix"), array_arg("factors"), array_arg("out"), nb::arg("threads"));
+
+  module.def(
+      "score_rows",
+      [](const MatrixView& view, Input point, Output out, int threads) {
+        on_cpu(view, threads, [&](Team& team) {
+          score_rows(view.matrix, view.points(point), view.per_row(out), team);
+        });
+      },
+      nb::arg("matrix"), array_arg("point"), array_arg("out"), nb::arg("threads"));
 
   module.def(
       "pack",
@@ -90,7 +112,7 @@ void bind_problem(nb::module_& module) {
           "__init__",
           [](ProblemView* self, const MatrixView& view, Input norms, Input targets, Input weights,
              double unit_share, const std::string& loss, double epsilon, double l2, double l1,
-             bool bias) {
+             bool bias, Input step_factors) {
             const Problem problem{view.matrix,
                                   view.per_row(norms),
                                   view.per_row(targets),
@@ -99,12 +121,14 @@ void bind_problem(nb::module_& module) {
                                   find_loss(loss, epsilon),
                                   l2,
                                   l1,
-                                  bias};
-            new (self) ProblemView{view, problem, norms, targets, weights};
+                                  bias,
+                                  view.points(step_factors)};
+            new (self) ProblemView{view, problem, norms, targets, weights, step_factors};
           },
           nb::arg("matrix"), array_arg("squared_norms"), array_arg("targets"),
           optional_array_arg("sample_weights"), nb::arg("unit_share"), nb::arg("loss"),
-          nb::arg("epsilon"), nb::arg("l2"), nb::arg("l1"), nb::arg("bias"))
+          nb::arg("epsilon"), nb::arg("l2"), nb::arg("l1"), nb::arg("bias"),
+          optional_array_arg("step_factors") = nb::none())
       .def_prop_ro("l1", [](const ProblemView& view) { return view.problem.l1; })
       .def_prop_ro("bias", [](const ProblemView& view) { return view.problem.bias; });
 
@@ -114,19 +138,19 @@ void bind_problem(nb::module_& module) {
   });
 
   module.def(
-      "loss_at_zero",
-      [](const std::string& name, double epsilon, HostVector<const double> targets,
+      "loss_at",
+      [](const std::string& name, double epsilon, double score, HostVector<const double> targets,
          HostVector<double> values, HostVector<double> slopes) {
         require(values.size() == targets.size() && slopes.size() == targets.size(), "sizes differ");
         visit_loss(find_loss(name, epsilon), [&](auto loss) {
           for (size_t i = 0; i < targets.size(); ++i) {
-            values(i) = loss.value(0, targets(i));
-            slopes(i) = loss.derivative(0, targets(i));
+            values(i) = loss.value(score, targets(i));
+            slopes(i) = loss.derivative(score, targets(i));
           }
         });
       },
-      nb::arg("loss"), nb::arg("epsilon"), array_arg("targets"), array_arg("values"),
-      array_arg("slopes"));
+      nb::arg("loss"), nb::arg("epsilon"), nb::arg("score"), array_arg("targets"),
+      array_arg("values"), array_arg("slopes"));
 }
 
 }  // namespace isample

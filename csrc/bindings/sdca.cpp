@@ -62,11 +62,11 @@ void bind_sdca(nb::module_& module) {
       nb::arg("problem"), array_arg("point"), array_arg("iterate"), nb::arg("strength"),
       nb::arg("bias_scaling"), nb::arg("threads"));
 
-  module.def(
-      "coupling", [](const ProblemView& view, double strength, double bias_scaling, int ranks) {
-        const Coupling found = coupling_of(view.problem, {strength, bias_scaling}, ranks);
-        return std::tuple(found.scale, found.bias_scale, found.threshold, found.centre_weight);
-      });
+  module.def("coupling",
+             [](const ProblemView& view, double strength, double bias_scaling, int ranks) {
+               const Coupling found = coupling_of(view.problem, {strength, bias_scaling}, ranks);
+               return std::tuple(found.scale, found.bias_scale, found.threshold, found.l2_share);
+             });
   module.def("working_set_floor", working_set_floor, nb::arg("squared_residuals"),
              nb::arg("moving"));
 }

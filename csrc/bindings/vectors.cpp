@@ -68,10 +68,26 @@ double squared_distance(Numbers values, HostVector<double> watched, int64_t step
   return sum;
 }
 
+// start + a . b, as if in twice the precision (Ogita, Rump and Oishi, 2005).
+double precise_inner(Numbers a, Numbers b, double start) {
+  if (a.size() != b.size()) throw std::invalid_argument("sizes differ");
+  double sum = start, lost = 0;
+  for (size_t j = 0; j < a.size(); ++j) {
+    if (a(j) == 0) continue;
+    // Volatile, or the compiler would fuse it into the sum.
+    const volatile double product = a(j) * b(j);
+    const double next = sum + product, taken = next - sum;
+    lost += std::fma(a(j), b(j), -product) + ((sum - (next - taken)) + (product - taken));
+    sum = next;
+  }
+  return sum + lost;
+}
+
 }  // namespace
 
 void bind_vectors(nb::module_& module) {
   module.def("extremes", extremes, array_arg("values"));
+  module.def("precise_inner", precise_inner, array_arg("a"), array_arg("b"), nb::arg("start"));
   module.def("split_in_two", split_in_two<double>, array_arg("labels"), array_arg("signs"));
   module.def("split_in_two", split_in_two<int64_t>, array_arg("labels"), array_arg("signs"));
   module.def("squared_distance", squared_distance, array_arg("values"), array_arg("watched"),

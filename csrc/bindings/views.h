@@ -24,6 +24,7 @@ struct MatrixView {
   Matrix matrix;
   int device_type;
   AnyArray values, columns, offsets;
+  Input means = {};
   std::shared_ptr<Packed> packed = nullptr;
 
   // The data of an array of `size` entries on the matrix's device; null for None.
@@ -40,6 +41,10 @@ struct MatrixView {
     return data(array, matrix.n_rows);
   }
   template <class Array>
+  auto per_feature(const Array& array, int count = 1) const {
+    return data(array, count * matrix.n_features);
+  }
+  template <class Array>
   auto points(const Array& array, int count = 1) const {
     return data(array, count * (matrix.n_features + 1));
   }
@@ -47,7 +52,7 @@ struct MatrixView {
 
 struct ProblemView : MatrixView {
   Problem problem;
-  Input squared_norms, targets, sample_weights;
+  Input squared_norms, targets, sample_weights, step_factors;
 
   template <class Array>
   auto correlations(const Array& array) const {
@@ -73,9 +78,10 @@ inline Option option_named(std::string_view name) {
 
 using Pair = std::pair<double, double>;
 
+inline Pair as_pair(DualScaling scaling) { return {scaling.positive, scaling.negative}; }
+
 inline auto as_tuple(const Certificate& found) {
-  return std::tuple(found.primal, found.dual, found.sparsity,
-                    Pair(found.scaling.positive, found.scaling.negative));
+  return std::tuple(found.primal, found.dual, found.sparsity, as_pair(found.scaling));
 }
 
 // Runs task(team) without the GIL. Ctrl-C ends it with KeyboardInterrupt.

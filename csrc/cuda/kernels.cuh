@@ -37,7 +37,7 @@ struct Group {
   template <class Row>
   __device__ void add_scaled(const Row& row, double factor, double* out) const {
     for (int64_t k = lane; k < row.size; k += size)
-      atomicAdd(out + row.column(k), factor * row.values[k]);
+      atomicAdd(out + row.column(k), factor * row.entry(k));
   }
 };
 
@@ -62,9 +62,39 @@ __global__ void norms_kernel(Matrix matrix, Rows rows, double* out, int lanes, i
     }
     if (code == 0) {
       const auto row = rows[i];
-      code = group.sum_over(row.size, [&](int64_t k) { return square(row.values[k]); });
+      code = group.sum_over(row.size, [&](int64_t k) { return square(row.entry(k)); });
     }
     if (group.lane == 0) out[i] = code;
+  }
+}
+
+template <class Rows>
+__global__ void scaled_norms_kernel(Matrix matrix, Rows rows, const double* factors, double* out,
+                                    int lanes, int64_t groups) {
+  const Group group(lanes);
+  if (group.index >= groups) return;
+  for (int64_t i = group.index; i < matrix.n_rows; i += groups) {
+    const auto row = rows[i];
+    const double sum = group.sum_over(
+        row.size, [&](int64_t k) { return square(row.entry(k)) * factors[row.column(k)]; });
+    if (group.lane == 0) out[i] = sum;
+  }
+}
+
+template <class Rows>
+__global__ void moments_kernel(Matrix matrix, Rows rows, const double* weights, bool counts,
+                               double* out, int lanes, int64_t groups) {
+  const Group group(lanes);
+  if (group.index >= groups) return;
+  for (int64_t i = group.index; i < matrix.n_rows; i += groups) {
+    const auto row = rows[i];
+    const double weight = weights ? weights[i] : 1;
+    for (int64_t k = group.lane; k < row.size; k += group.size) {
+      const double x = row.entry(k);
+      if (x == 0) continue;
+      atomicAdd(out + row.column(k), weight * x * x);
+      atomicAdd(out + matrix.n_features + row.column(k), counts ? weight : weight * x);
+    }
   }
 }
 
@@ -76,7 +106,7 @@ __global__ void scores_kernel(Matrix matrix, Rows rows, const double* point, dou
   for (int64_t i = group.index; i < matrix.n_rows; i += groups) {
     const auto row = rows[i];
     const double dot =
-        group.sum_over(row.size, [&](int64_t k) { return row.values[k] * point[row.column(k)]; });
+        group.sum_over(row.size, [&](int64_t k) { return row.entry(k) * point[row.column(k)]; });
     if (group.lane == 0) out[i] = dot + point[matrix.n_features];
   }
 }
@@ -125,8 +155,8 @@ static __global__ void recentre_kernel(int64_t d, Coupling coupling, double* cen
                                        double* iterate, int lanes, int64_t groups) {
   const Group group(lanes);
   if (group.index >= groups) return;
-  for (int64_t j = group.index; j <= d; j += groups)
-    coupling.recentre(j == d, centre[j], iterate[j]);
+  for (int64_t j = group.index; j < d; j += groups) coupling.recentre(j, centre[j], iterate[j]);
+  if (group.index == 0) move_bias_centre(iterate[d], centre[d], iterate[d]);
 }
 
 // The iterate that all groups share. They write it meanwhile, so reads are volatile, to get past
@@ -142,7 +172,7 @@ struct SharedIterate {
     const volatile double* v = job.iterate;
     double sum = group.lane == 0 ? v[problem.matrix.n_features] : 0;
     for (int64_t k = group.lane; k < x.size; k += group.size)
-      sum += x.values[k] * job.coupling.weight(false, v[x.column(k)]);
+      sum += x.entry(k) * job.coupling.weight(x.column(k), v[x.column(k)]);
     return group.sum(sum);
   }
 

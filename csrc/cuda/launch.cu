@@ -60,6 +60,21 @@ void squared_norms(const Matrix& matrix, double* out, Queue queue) {
   });
 }
 
+void scaled_squared_norms(const Matrix& matrix, const double* factors, double* out, Queue queue) {
+  visit_rows(matrix, [&](auto rows) {
+    launch(scaled_norms_kernel<decltype(rows)>, lanes_for(matrix), matrix.n_rows, queue, matrix,
+           rows, factors, out);
+  });
+}
+
+void add_feature_moments(const Matrix& matrix, const double* weights, bool counts, double* out,
+                         Queue queue) {
+  visit_rows(matrix, [&](auto rows) {
+    launch(moments_kernel<decltype(rows)>, lanes_for(matrix), matrix.n_rows, queue, matrix, rows,
+           weights, counts, out);
+  });
+}
+
 void score_rows(const Matrix& matrix, const double* point, double* out, Queue queue) {
   visit_rows(matrix, [&](auto rows) {
     launch(scores_kernel<decltype(rows)>, lanes_for(matrix), matrix.n_rows, queue, matrix, rows,

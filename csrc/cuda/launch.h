@@ -13,7 +13,12 @@ struct Queue {
 
 // As in problem/passes.h.
 void squared_norms(const Matrix& matrix, double* out, Queue queue);
+void scaled_squared_norms(const Matrix& matrix, const double* factors, double* out, Queue queue);
 void score_rows(const Matrix& matrix, const double* point, double* out, Queue queue);
+
+// Adds to `out`, which is laid out as in problem/features.h.
+void add_feature_moments(const Matrix& matrix, const double* weights, bool counts, double* out,
+                         Queue queue);
 
 // Adds to `correlations`, which is laid out as in problem/passes.h.
 void add_correlations(const Problem& problem, const double* duals, double* correlations,

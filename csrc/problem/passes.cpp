@@ -8,13 +8,16 @@ namespace {
 
 template <class Row>
 double squared_norm(const Row& row) {
-  if constexpr (!Row::kDense) {
+  if constexpr (Row::kDense) {
+    return with_entries(
+        row, [&](auto x) { return lane_sum(row.size, [&](int64_t k) { return square(x(k)); }); });
+  } else {
     Quad squares = {};
     for_quads(row, [&](const auto*, const Quad& x) { squares += x * x; });
     // Or else the fault may be the next row's, which the last quad ran into.
     if (total_of(squares) < kInfinity) return total_of(squares);
+    return lane_sum(row.size, [&](int64_t k) { return square(row.values[k]); });
   }
-  return lane_sum(row.size, [&](int64_t k) { return square(row.values[k]); });
 }
 
 template <class Rows>
@@ -113,6 +116,16 @@ void squared_norms(const Matrix& matrix, double* out, Team& team) {
           }
         }
         for (int64_t i = block.begin; i < block.end; ++i) out[i] = squared_norm(rows[i]);
+      });
+    });
+  });
+}
+
+void scaled_squared_norms(const Matrix& matrix, const double* factors, double* out, Team& team) {
+  team.split(matrix.n_rows, pass_cost(matrix), [&](Span span) {
+    in_blocks(matrix, span, team, [&](Span block) {
+      with_rows(matrix, [&](auto rows) {
+        in_turn(matrix, block, [&](int64_t i) { out[i] = scaled_squared_norm(rows[i], factors); });
       });
     });
   });

@@ -9,6 +9,9 @@ namespace isample {
 // Also the check of the matrix: a faulty row gets one of the codes in matrix.h, or is not finite.
 void squared_norms(const Matrix& matrix, double* out, Team& team);
 
+// out_i = sum_j x_ij^2 factor_j
+void scaled_squared_norms(const Matrix& matrix, const double* factors, double* out, Team& team);
+
 // out_i = x_i . w + b
 void score_rows(const Matrix& matrix, const double* point, double* out, Team& team);
 

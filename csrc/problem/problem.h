@@ -19,6 +19,9 @@ struct Problem {
   LossChoice loss;
   double l2, l1;
   bool bias;
+  // Or null. For dual steps alone: see solvers/sdca/proximal_term.h. The squared norms are then
+  // sum_j x_ij^2 factor_j.
+  const double* step_factors;
 
   ISAMPLE_SHARED double share(int64_t i) const {
     return sample_weights ? unit_share * sample_weights[i] : unit_share;

@@ -56,6 +56,6 @@ def gradient_bounds(
         return loss.lipschitz * norms + math.sqrt(l2)
     # The paper's R / gamma_i holds only where the gradient at 0 vanishes, so that is added.
     y = np.ones(len(norms)) if loss.classifies or targets is None else targets
-    values, slopes = loss.at_zero(y)
+    values, slopes = loss.at(0, y)
     radius = weight_radius(float(values.mean()), l2, l1)
     return (abs(slopes) + radius * norms / loss.gamma) * norms + l2 * radius

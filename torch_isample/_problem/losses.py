@@ -33,10 +33,10 @@ class Loss(NamedTuple):
     gamma: float  # 1 / the largest curvature; 0 if the loss has a kink
     lipschitz: float  # the largest slope; may be infinite
 
-    def at_zero(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The loss and its derivative for each target, at a score of 0."""
+    def at(self, score: float, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The loss and its derivative for each target."""
         values, slopes = np.empty(len(targets)), np.empty(len(targets))
-        _core.loss_at_zero(self.name, self.epsilon, targets, values, slopes)
+        _core.loss_at(self.name, self.epsilon, score, targets, values, slopes)
         return values, slopes
 
 

@@ -1,6 +1,7 @@
 """One binary or regression problem, as csrc/problem/problem.h states it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from torch_isample import _core
@@ -25,9 +26,28 @@ class Problem:
     objective: Objective
     targets: Array
     weights: Array
-    view: _core.Problem
     cluster: Cluster
     threads: int
+    # As in csrc/problem/problem.h.
+    squared_norms: Array
+    step_factors: Array = None
+
+    @cached_property
+    def view(self) -> _core.Problem:
+        loss, l2, l1, bias = self.objective
+        return _core.Problem(
+            self.rows.view,
+            squared_norms=export(self.squared_norms),
+            targets=export(self.targets),
+            sample_weights=export(self.weights),
+            unit_share=1 / self.examples.total_weight,
+            loss=loss.name,
+            epsilon=loss.epsilon,
+            l2=l2,
+            l1=l1,
+            bias=bias,
+            step_factors=export(self.step_factors),
+        )
 
     @property
     def rows(self) -> Rows:
@@ -42,8 +62,19 @@ class Problem:
         return self.rows.zeros(count * (self.rows.d + 1)).reshape(count, -1)
 
     def rounded(self, point: Array) -> Array:
-        """As the model will hold it."""
-        return self.rows.adopt(as_tensor(point).to(self.examples.dtype).double())
+        """As the model will hold it. The bias makes up for the rounding of the weights."""
+        rounded = self._in_models_type(point)
+        if self.rows.means is None:
+            return rounded
+        rounded[-1] = point[-1]
+        return self.from_users(self._in_models_type(self.to_users(rounded)))
+
+    def to_users(self, point: Array) -> Array:
+        """The same model, for the features as they were before centring."""
+        return self._with_bias_shifted(point, -1)
+
+    def from_users(self, point: Array) -> Array:
+        return self._with_bias_shifted(point, 1)
 
     def nearest_duals(self, duals: Array) -> Array:
         """In the loss's dual domain."""
@@ -53,7 +84,7 @@ class Problem:
         return duals.clip(-loss.lipschitz, loss.lipschitz)
 
     def loss_at_zero(self) -> float:
-        losses = self.objective.loss.at_zero(as_numpy(self.targets, "y"))[0]
+        losses = self.objective.loss.at(0, as_numpy(self.targets, "y"))[0]
         return self.mean(self.rows.adopt(losses))
 
     def mean(self, values: Array) -> float:
@@ -62,9 +93,20 @@ class Problem:
         return self.cluster.total(float(own))[0] / self.examples.total_weight
 
     def mean_squared_norm(self) -> float:
-        if self.weights is None and self.cluster.size == 1:
+        if self.weights is None and self.cluster.size == 1 and self.step_factors is None:
             return self.rows.norm_summary.total / self.rows.n
-        return self.mean(self.rows.squared_norms)
+        return self.mean(self.squared_norms)
+
+    def _in_models_type(self, point: Array) -> Array:
+        return self.rows.adopt(as_tensor(point).to(self.examples.dtype, copy=True).double())
+
+    def _with_bias_shifted(self, point: Array, sign: int) -> Array:
+        if self.rows.means is None:
+            return point
+        shifted, weights = point * 1, as_numpy(sign * point[:-1], "weights")
+        means = as_numpy(self.rows.means, "means")
+        shifted[-1] = _core.precise_inner(weights, means, float(point[-1]))
+        return shifted
 
 
 def pose_problem(
@@ -72,17 +114,4 @@ def pose_problem(
 ) -> Problem:
     rows = examples.rows
     targets, weights = examples.targets(index), rows.adopt(examples.weights)
-    loss, l2, l1, bias = objective
-    view = _core.Problem(
-        rows.view,
-        squared_norms=export(rows.squared_norms),
-        targets=export(targets),
-        sample_weights=export(weights),
-        unit_share=1 / examples.total_weight,
-        loss=loss.name,
-        epsilon=loss.epsilon,
-        l2=l2,
-        l1=l1,
-        bias=bias,
-    )
-    return Problem(examples, objective, targets, weights, view, cluster, threads)
+    return Problem(examples, objective, targets, weights, cluster, threads, rows.squared_norms)

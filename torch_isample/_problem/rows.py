@@ -4,6 +4,7 @@ import math
 import os
 import sys
 from dataclasses import dataclass
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -44,6 +45,7 @@ class Rows:
     packed: bool  # whether `view` has the copy of csrc/problem/rows/packed.h
     device: torch.device
     backend: ModuleType
+    means: Array = None  # what centring has taken from the user's features
 
     @property
     def dtype(self) -> torch.dtype:
@@ -77,32 +79,11 @@ def as_rows(
     if isinstance(X, Rows):
         return X
     device = X.device if isinstance(X, torch.Tensor) else CPU
-    backend = _runtime.backend_for(device)
     if not (isinstance(X, torch.Tensor) or is_scipy_sparse(X)):
         X = as_floats(X, "X")
     n, d = _checked_shape(tuple(X.shape), allow_empty)
 
-    def measure(parts: Any) -> Rows:
-        values, columns, offsets = (backend.adopt(part, device) for part in parts)
-        view = _core.Matrix(export(values), export(columns), export(offsets), d)
-        norms = backend.zeros(n, device)
-        packed = pack and backend.pack(view, norms, threads)
-        if not packed:
-            backend.squared_norms(view, norms, threads)
-        return Rows(
-            values,
-            columns,
-            offsets,
-            n,
-            d,
-            norms,
-            Summary(*backend.extremes(norms)),
-            view,
-            packed,
-            device,
-            backend,
-        )
-
+    measure = partial(measure_rows, shape=(n, d), device=device, threads=threads, pack=pack)
     rows = measure(_parts_of(X))
     if n == 0 or _is_sound(rows.norm_summary):
         return rows
@@ -114,6 +95,28 @@ def as_rows(
     if not _is_sound(rows.norm_summary):
         _refuse_bad_values(rows, first_row)
     return rows
+
+
+def measure_rows(
+    parts: tuple[Array, Array, Array],
+    shape: tuple[int, int],
+    device: torch.device,
+    threads: int,
+    pack: bool,
+    means: Array = None,
+) -> Rows:
+    """Takes the values, columns and offsets. Dense rows are read less the `means`."""
+    backend, (n, d) = _runtime.backend_for(device), shape
+    values, columns, offsets = (backend.adopt(part, device) for part in parts)
+    view = _core.Matrix(export(values), export(columns), export(offsets), d, export(means))
+    norms = backend.zeros(n, device)
+    packed = pack and backend.pack(view, norms, threads)
+    if not packed:
+        backend.squared_norms(view, norms, threads)
+    summary = Summary(*backend.extremes(norms))
+    return Rows(
+        values, columns, offsets, n, d, norms, summary, view, packed, device, backend, means
+    )
 
 
 def _checked_shape(shape: tuple[int, ...], allow_empty: bool) -> tuple[int, int]:

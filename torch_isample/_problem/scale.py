@@ -3,8 +3,7 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
+from torch_isample import _core
 from torch_isample._problem.problem import Problem
 
 # This many rows give the median norm well enough.
@@ -18,28 +17,40 @@ class Scale(NamedTuple):
     # The change of a score that goes with a unit change of its dual: the loss's gamma, or for a
     # sharp loss the targets' spread over the duals' range.
     gamma: float
-    best_constant: float  # a first guess at the bias
 
 
 def measure_scale(problem: Problem) -> Scale:
-    loss, norms = problem.objective.loss, problem.rows.squared_norms
-    constant, spread = (0.0, 1.0) if loss.classifies else _centre_and_spread(problem)
-    gamma = max(loss.gamma, spread / (2 * loss.lipschitz))
+    loss, norms = problem.objective.loss, problem.squared_norms
+    gamma = loss.gamma
+    if math.isfinite(loss.lipschitz):
+        spread = (
+            1.0 if loss.classifies else problem.mean(abs(problem.targets - first_bias(problem)))
+        )
+        gamma = max(gamma, spread / (2 * loss.lipschitz))
     sample = sorted(filter(None, norms[:: 1 + len(norms) // ROWS_FOR_MEDIAN].tolist()))
     median = max(problem.cluster.gather(sample[len(sample) // 2] if sample else 0.0))
     squared_norm = min(problem.mean_squared_norm(), MOST_MEDIANS * median or math.inf)
-    return Scale(squared_norm or 1.0, gamma or 1.0, constant)
+    return Scale(squared_norm or 1.0, gamma or 1.0)
 
 
-def _centre_and_spread(problem: Problem) -> tuple[float, float]:
-    targets, weights = problem.examples.labels, problem.examples.weights
+def first_bias(problem: Problem) -> float:
+    """A quick guess at the best constant."""
+    loss, targets, weights = (
+        problem.objective.loss,
+        problem.examples.labels,
+        problem.examples.weights,
+    )
+    if loss.classifies or not problem.objective.bias:
+        return 0.0
     counted = targets if weights is None else targets[weights > 0]
-    ends = problem.cluster.gather((counted.min(initial=np.inf), counted.max(initial=-np.inf)))
-    low, high = float(min(end[0] for end in ends)), float(max(end[1] for end in ends))
-    centre = 0.0
-    if problem.objective.bias:
-        # Where a constant fits exactly, only that very constant has a relative gap of 0.
-        middle = low + (high - low) / 2
-        exact = not problem.objective.loss.at_zero(np.array([low, high]) - middle)[0].any()
-        centre = middle if exact else problem.mean(problem.targets)
-    return centre, problem.mean(abs(problem.targets - centre))
+    ends = problem.cluster.gather(_core.extremes(counted))
+    low, high = min(end[0] for end in ends), max(end[1] for end in ends)
+    # Where a constant fits exactly, only that very constant has a relative gap of 0.
+    middle = low + (high - low) / 2
+    if low == high or (loss.gamma == 0 and max(high - middle, middle - low) <= loss.epsilon):
+        return float(middle)
+    return (
+        ends[0][2] / len(targets)
+        if weights is None and len(ends) == 1
+        else problem.mean(problem.targets)
+    )

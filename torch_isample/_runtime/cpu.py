@@ -8,6 +8,10 @@ import torch
 from torch_isample import _core
 
 squared_norms = _core.squared_norms
+scaled_squared_norms = _core.scaled_squared_norms
+feature_moments = _core.feature_moments
+may_have_large_offset = _core.has_large_offset
+may_have_uneven_scales = _core.has_uneven_scales
 pack = _core.pack
 sweep = _core.sweep
 dual_loss = _core.dual_loss

@@ -55,6 +55,30 @@ def squared_norms(matrix: _core.Matrix, out: torch.Tensor, threads: int) -> None
     launch(kernels.squared_norms, matrix, out=out)
 
 
+def scaled_squared_norms(
+    matrix: _core.Matrix, factors: torch.Tensor, out: torch.Tensor, threads: int
+) -> None:
+    launch(kernels.scaled_squared_norms, matrix, factors=factors, out=out)
+
+
+def feature_moments(
+    matrix: _core.Matrix,
+    weights: torch.Tensor | None,
+    counts: bool,
+    out: torch.Tensor,
+    threads: int,
+) -> None:
+    launch(kernels.add_feature_moments, matrix, weights=weights, counts=counts, out=out.zero_())
+
+
+def may_have_large_offset(*_: Any) -> bool:
+    """A pass costs a device less than sending the host a few rows to judge by."""
+    return True
+
+
+may_have_uneven_scales = may_have_large_offset
+
+
 def pack(matrix: _core.Matrix, squared_norms: torch.Tensor, threads: int) -> bool:
     """These kernels read the caller's rows only."""
     return False

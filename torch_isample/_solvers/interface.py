@@ -59,7 +59,11 @@ class Method(ABC):
 class StopReason(Enum):
     CONVERGED = auto()
     MAX_EPOCHS = auto()
-    ROUNDING = auto()  # the gap closes, but not for the weights in float32
+    FLOAT32 = auto()  # the gap closes, but not for the weights in float32
+    HUGE_BIAS = auto()  # nor for a bias in float64 that has to cancel the features' offsets
+    FLOAT64 = auto()  # the certificate's own rounding is above tol
+    OFFSETS = auto()  # max_epochs, with offsets that there is no bias to take up
+    RAW_FEATURES = auto()  # max_epochs, with offsets or scales that only "adaptive" takes out
 
 
 class Solution(NamedTuple):

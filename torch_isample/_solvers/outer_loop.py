@@ -3,8 +3,11 @@
 from torch_isample._problem.problem import Problem
 from torch_isample._runtime.arrays import Array
 from torch_isample._solvers.interface import Check, Log, Method, Plan, Solution
+from torch_isample._solvers.interior.choice import InteriorChoice
+from torch_isample._solvers.interior.steps import InteriorSteps
 from torch_isample._solvers.newton.choice import NewtonChoice
 from torch_isample._solvers.newton.steps import NewtonSteps
+from torch_isample._solvers.pace import Pace
 from torch_isample._solvers.progress import Progress, Save
 from torch_isample._solvers.sdca.adaptive import AdaptiveRounds
 from torch_isample._solvers.sdca.dual_state import DualState
@@ -20,21 +23,27 @@ def solve(
     progress = Progress(problem, plan, log, save)
     log.distribution(state.probabilities, 0)
     if start is not None:
-        progress.begin_at(Check(state.point, state.duals, state.start_from(*start), "start"))
-    newton = NewtonChoice(problem, allowed=plan.adaptive and plan.step == "exact")
+        found = state.start_from(problem.from_users(start[0]), start[1])
+        progress.begin_at(Check(state.point, state.duals, found, "start"))
+    pace, may_change = Pace(problem.rows.n), plan.adaptive and plan.step == "exact"
+    newton = NewtonChoice(problem, pace, allowed=may_change)
+    interior = InteriorChoice(problem, pace, allowed=may_change)
     method = _dual_method(state, plan, progress)
 
     while progress.stop_reason is None:
         if newton.is_cheaper(progress.tol):
             cold = progress.certificate is None
             method = NewtonSteps(state.certifier, state.point, state.duals, seed, cold=cold)
+        elif interior.is_cheaper(progress):
+            method = InteriorSteps(state.certifier, state.point, state.duals)
         elif method.has_stalled:
             state.rebuild_iterate()
             method = _dual_method(state, plan, progress)
         elif method.has_run_away:
             state.return_to_start()
         check = method.advance(progress.tol, progress.epochs_left)
-        newton.learn(check)
+        for watcher in (pace, newton, interior):
+            watcher.learn(check)
         progress.record(check)
 
     state.certifier.make_room()

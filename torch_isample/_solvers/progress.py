@@ -5,14 +5,16 @@ from collections.abc import Callable
 
 import torch
 
-from torch_isample._problem.certificate import Certificate, Certifier, make_feasible
+from torch_isample._problem.certificate import LONG_VECTOR, Certificate, Certifier, make_feasible
 from torch_isample._problem.problem import Problem
 from torch_isample._runtime.arrays import Array
+from torch_isample._solvers.best_seen import BestSeen
+from torch_isample._solvers.diagnosis import diagnose
 from torch_isample._solvers.interface import Check, Log, Plan, Solution, StopReason
 
-# The gap does not fall steadily, so an adaptive fit keeps a copy of its best check. Most fits end
-# before this round, and are spared the copying.
-KEEP_BEST_FROM = 8
+# Most fits end within this many rounds. Until then they keep no copy of a long vector, unless they
+# have used this share of their epochs and so may stop short.
+ROUNDS_WITHOUT_COPIES, SHARE_WITHOUT_COPIES = 8, 0.05
 # If rounding the weights opens the gap again, the fit aims this much lower, at most this often.
 # By then the gap is nearly all rounding.
 ROUNDING_MARGIN, ROUNDING_RETRIES = 4, 3
@@ -27,7 +29,9 @@ class Progress:
         self._n = problem.cluster.total(problem.rows.n)[0]
         self._steps = self._rounds = self._retries = 0
         self._latest: Check | None = None
-        self._best: Check | None = None
+        self._best = BestSeen(problem)
+        # Without a tol, the paper's algorithm ends on its last iterate.
+        self._falls_back = plan.adaptive or plan.tol > 0
         self.stop_reason: StopReason | None = None
 
     @property
@@ -40,6 +44,11 @@ class Progress:
         return self._plan.max_epochs - self._steps / self._n
 
     @property
+    def share_used(self) -> float:
+        """Of `max_epochs`, which limits both the steps and the rounds."""
+        return max(self._steps / self._n, self._rounds) / self._plan.max_epochs
+
+    @property
     def certificate(self) -> Certificate | None:
         """The latest."""
         return None if self._latest is None else self._latest.certificate
@@ -49,53 +58,73 @@ class Progress:
             check = self._as_delivered(check)
             if check.certificate.gap <= self.tol:
                 self.stop_reason = StopReason.CONVERGED
+        if self.stop_reason is None:
+            self._keep_if_best(check)
         self._report(check)
 
     def record(self, check: Check) -> None:
         self._steps += max(int(check.steps), 1)
         self._rounds += 1
-        exhausted = self.epochs_left <= 0 or self._rounds >= self._plan.max_epochs
+        exhausted = self.share_used >= 1
         ending = exhausted or (check.certificate.gap <= self.tol and not check.provisional)
-        if exhausted and self._best is not None:
-            check = min(check, self._best, key=_absolute_gap)
         if self._save is not None:
-            self._save(check.point, check.duals, ending)
-        if ending:
-            check = self._as_delivered(check)
-            self.stop_reason = self._reason_to_stop(check, exhausted)
-        else:
+            self._save(self._problem.to_users(check.point), check.duals, ending)
+        if not ending:
             self._keep_if_best(check)
-        self._report(check)
+            self._report(check)
+            return
+        delivered = self._conclude(check, exhausted)
+        # The paper's algorithm records its own iterates, whichever of them it returns.
+        fell_back = delivered.duals is not check.duals
+        self._report(check if fell_back and not self._plan.adaptive else delivered)
+        self._latest = delivered
 
     def solution(self) -> Solution:
         assert self._latest is not None and self.stop_reason is not None
         point, duals, certificate = self._latest[:3]
         self._problem.cluster.share_first(point)
         make_feasible(duals, certificate)
-        return Solution(point, duals, certificate.gap, self.stop_reason)
+        return Solution(self._problem.to_users(point), duals, certificate.gap, self.stop_reason)
 
-    def _reason_to_stop(self, delivered: Check, exhausted: bool) -> StopReason | None:
-        if delivered.certificate.gap <= self._plan.tol:
-            return StopReason.CONVERGED
-        if exhausted and self._retries == 0:
-            return StopReason.MAX_EPOCHS
-        if exhausted or self._retries == ROUNDING_RETRIES:
-            return StopReason.ROUNDING
-        self._retries += 1
-        return None
+    def _conclude(self, check: Check, exhausted: bool) -> Check:
+        """Stops the fit, unless rounding has opened the gap and there is time to aim lower."""
+        tol, delivered = self._plan.tol, self._as_delivered(check)
+        if delivered.certificate.gap > tol:
+            self._keep_if_best(check)
+            if not exhausted and self._retries < ROUNDING_RETRIES:
+                self._retries += 1
+                return delivered
+            if self._falls_back:
+                delivered = self._best_delivered(delivered)
+        if delivered.certificate.gap <= tol:
+            self.stop_reason = StopReason.CONVERGED
+        else:
+            closed = self._retries > 0 or check.certificate.gap <= tol
+            self.stop_reason = diagnose(self._problem, self._plan, delivered, closed)
+        return delivered
 
     def _keep_if_best(self, check: Check) -> None:
-        keeps = self._plan.adaptive and self._rounds >= KEEP_BEST_FROM
-        if keeps and (self._best is None or _absolute_gap(check) < _absolute_gap(self._best)):
-            self._best = check._replace(point=check.point * 1, duals=check.duals * 1)
+        early = self._rounds < ROUNDS_WITHOUT_COPIES and self.share_used < SHARE_WITHOUT_COPIES
+        if self._falls_back and not (early and self._problem.rows.d > LONG_VECTOR):
+            self._best.offer_point(check.point, check.certificate)
+        if self._falls_back and not early:
+            self._best.offer_duals(check.duals, check.certificate)
+
+    def _best_delivered(self, last: Check) -> Check:
+        duals = self._best.duals()
+        checks = [self._certified(last, point, duals) for point in self._best.points()]
+        return min(checks, key=lambda check: check.certificate.primal)
 
     def _as_delivered(self, check: Check) -> Check:
         """The certificate must be for the weights as the user gets them."""
-        if check.rounded or self._problem.examples.dtype == torch.float64:
-            return check
-        point = self._problem.rounded(check.point)
-        certifier = Certifier(self._problem, plain=not self._plan.adaptive)
-        return check._replace(point=point, certificate=certifier.certify(point, check.duals))
+        problem = self._problem
+        exact = problem.examples.dtype == torch.float64 and problem.rows.means is None
+        return check if check.rounded or exact else self._certified(check, check.point, check.duals)
+
+    def _certified(self, check: Check, point: Array, duals: Array) -> Check:
+        point = self._problem.rounded(point)
+        found = Certifier(self._problem, plain=not self._plan.adaptive).certify(point, duals)
+        return check._replace(point=point, duals=duals, certificate=found)
 
     def _report(self, check: Check) -> None:
         self._latest = check
@@ -111,11 +140,6 @@ class Progress:
             sparsity=found.sparsity,
             active=None if check.working_set is None else check.working_set / self._n,
         )
-
-
-def _absolute_gap(check: Check) -> float:
-    found = check.certificate
-    return found.absolute_gap if math.isfinite(found.gap) else math.inf
 
 
 def _share_of_digits(gap: float, tol: float) -> float:

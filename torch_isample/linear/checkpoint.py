@@ -15,6 +15,7 @@ import torch
 from torch_isample._checks import check_format
 from torch_isample._problem.inputs import as_numpy
 from torch_isample._problem.problem import Problem
+from torch_isample._problem.rows import Rows
 from torch_isample._runtime.arrays import Array, as_tensor
 
 FORMAT_VERSION = 1
@@ -23,10 +24,13 @@ TIME_SHARE = 0.05
 
 
 class Checkpoint:
-    def __init__(self, folder: str | os.PathLike[str], problem: Problem, index: int) -> None:
+    def __init__(
+        self, folder: str | os.PathLike[str], problem: Problem, index: int, given: Rows
+    ) -> None:
+        """It knows the data by the rows as they were `given`, before any centring."""
         self._problem, cluster = problem, problem.cluster
         self._path = Path(folder, f"problem{index}-rank{cluster.rank}of{cluster.size}.pt")
-        self._data = _fingerprint(problem)
+        self._data = _fingerprint(given, problem.targets)
         self._due = 0.0
 
     def load(self) -> tuple[Array, Array | None] | None:
@@ -76,8 +80,8 @@ class Checkpoint:
         return rows.adopt(state["point"]), rows.adopt(state["duals"])
 
 
-def _fingerprint(problem: Problem) -> list[int]:
+def _fingerprint(rows: Rows, targets: Array) -> list[int]:
     # The norms' last digits depend on the processor, so only their exponents count.
-    exponents = np.frexp(as_numpy(problem.rows.squared_norms, "norms") * 1.2345678)[1]
-    targets = as_numpy(problem.targets, "y")
-    return [problem.rows.n, problem.rows.d, zlib.crc32(exponents.data), zlib.crc32(targets.data)]
+    exponents = np.frexp(as_numpy(rows.squared_norms, "norms") * 1.2345678)[1]
+    targets = as_numpy(targets, "y")
+    return [rows.n, rows.d, zlib.crc32(exponents.data), zlib.crc32(targets.data)]

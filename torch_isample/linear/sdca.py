@@ -11,16 +11,18 @@ import torch
 
 from torch_isample._checks import check_integer, check_number
 from torch_isample._problem.examples import Examples, read_examples
+from torch_isample._problem.features import centred
 from torch_isample._problem.problem import Objective, pose_problem
 from torch_isample._problem.rows import as_rows
 from torch_isample._runtime.cluster import Cluster
 from torch_isample._runtime.threads import run_problems
-from torch_isample._solvers.interface import Plan, Solution, StopReason
+from torch_isample._solvers.interface import Plan, Solution
 from torch_isample._solvers.outer_loop import Start, solve
 from torch_isample.linear.checkpoint import Checkpoint
 from torch_isample.linear.model import LinearModel, stack
 from torch_isample.linear.records import Reporter
 from torch_isample.linear.settings import make_plan, resolve_seed, resolve_threads, seed_of_problem
+from torch_isample.linear.shortfall import describe_shortfall
 
 
 class ConvergenceWarning(UserWarning):
@@ -181,6 +183,8 @@ class SDCA(LinearModel):
             pack=plan.adaptive,
         )
         rows = examples.rows
+        if plan.adaptive and objective.bias:
+            examples = centred(examples, cluster, threads)
         starts = self._warm_starts(examples, cluster)
         seed = resolve_seed(self.seed)
         reporter = cluster.together(
@@ -189,7 +193,7 @@ class SDCA(LinearModel):
 
         def solve_one(index: int, threads: int) -> Solution:
             problem = pose_problem(examples, index, objective, cluster, threads)
-            saver = None if checkpoint is None else Checkpoint(checkpoint, problem, index)
+            saver = None if checkpoint is None else Checkpoint(checkpoint, problem, index, rows)
             start = (saver and saver.load()) or starts[index]
             log, save = reporter.for_problem(index), None if saver is None else saver.offer
             return solve(problem, plan, seed_of_problem(seed, index), start, log, save)
@@ -216,7 +220,7 @@ class SDCA(LinearModel):
             history=reporter.history,
         )
         if not self.converged:
-            self._warn_of_shortfall(_shortfall(worst, plan))
+            self._warn_of_shortfall(describe_shortfall(worst, plan))
         return self
 
     def path(
@@ -301,14 +305,3 @@ class SDCA(LinearModel):
 
     def _warn_of_shortfall(self, message: str) -> None:
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-
-
-def _shortfall(worst: Solution, plan: Plan) -> str:
-    if worst.stop_reason is StopReason.ROUNDING:
-        cause, remedy = "float32 cannot hold weights that close", "pass X as float64, or raise tol"
-    else:
-        cause = f"it reached max_epochs={plan.max_epochs}"
-        remedy = "raise max_epochs, tol or l2, or put the features on one scale"
-        if not plan.adaptive:
-            remedy = "use sampling='adaptive', " + remedy
-    return f"SDCA stopped at a gap of {worst.gap:.3g}, above tol={plan.tol:g}, as {cause}; {remedy}"

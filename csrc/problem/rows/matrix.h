@@ -15,8 +15,10 @@ struct DenseRow {
   static constexpr bool kDense = true;
   const Value* values;
   int64_t size;
+  const double* means = nullptr;    // to be subtracted
   const Value* upcoming = nullptr;  // a row that the CPU should fetch while it reads this one
   ISAMPLE_SHARED int64_t column(int64_t k) const { return k; }
+  ISAMPLE_SHARED double entry(int64_t k) const { return means ? values[k] - means[k] : values[k]; }
 };
 
 template <class Value, class Index>
@@ -27,6 +29,7 @@ struct SparseRow {
   int64_t size;
   bool followed;  // by at least 4 valid entries, which a vector load may run into
   ISAMPLE_SHARED int64_t column(int64_t k) const { return columns[k]; }
+  ISAMPLE_SHARED double entry(int64_t k) const { return values[k]; }
 
   // 0 if entry k is sound.
   ISAMPLE_SHARED double fault(int64_t k, int64_t n_features) const {
@@ -40,8 +43,9 @@ struct DenseRows {
   static constexpr bool kDense = true;
   const Value* values;
   int64_t width, stride;
+  const double* means;
   ISAMPLE_SHARED DenseRow<Value> operator[](int64_t i) const {
-    return {values + i * stride, width};
+    return {values + i * stride, width, means};
   }
 };
 
@@ -70,6 +74,9 @@ struct Matrix {
   int64_t n_rows, n_features, n_stored, stride;
   bool sparse, double_values, long_indices;
   const Packed* packed;  // or null; see packed.h
+  // Or null. They are subtracted from each dense row as it is read. Taking them out of the sums
+  // afterwards would lose as many digits as an offset has.
+  const double* means;
 };
 
 template <class Value, class Visitor>
@@ -80,7 +87,7 @@ auto visit_rows_of(const Matrix& m, Visitor&& visitor) {
     return visitor(SparseRows<Value, Index>{values, static_cast<const Index*>(m.columns),
                                             static_cast<const Index*>(m.offsets), m.n_stored});
   };
-  if (!m.sparse) return visitor(DenseRows<Value>{values, m.n_features, m.stride});
+  if (!m.sparse) return visitor(DenseRows<Value>{values, m.n_features, m.stride, m.means});
   return m.long_indices ? sparse(int64_t{}) : sparse(int32_t{});
 }
 

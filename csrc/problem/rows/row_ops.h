@@ -52,14 +52,24 @@ int64_t most_entries(const PackedRow<Value>& row) {
   return 4 * row.count;
 }
 
-// With `thresholded`, the weights are those of v, soft-thresholded.
-template <bool thresholded = false, class Row>
-double dot(const Row& row, const double* v, double threshold = 0) {
+// Runs loop(x), where x(k) is the row's entry k.
+template <class Value, class Loop>
+auto with_entries(const DenseRow<Value>& row, const Loop& loop) {
+  if (row.means) return loop([row](int64_t k) { return row.values[k] - row.means[k]; });
+  return loop([row](int64_t k) -> double { return row.values[k]; });
+}
+
+// The weights are those of v: if `thresholded` soft-thresholded, and if `scaled` times `factors`.
+template <bool thresholded = false, bool scaled = false, class Row>
+double dot(const Row& row, const double* v, double threshold = 0, const double* factors = nullptr) {
   if constexpr (Row::kDense) {
-    const auto term = [&](int64_t k) {
-      return row.values[k] * (thresholded ? soft_threshold(v[k], threshold) : v[k]);
-    };
-    return lane_sum(row.size, term, row.upcoming);
+    return with_entries(row, [&](auto x) {
+      const auto term = [&](int64_t k) {
+        const double weight = thresholded ? soft_threshold(v[k], threshold) : v[k];
+        return x(k) * (scaled ? factors[k] * weight : weight);
+      };
+      return lane_sum(row.size, term, row.upcoming);
+    });
   } else {
     Quad sum = {};
     for_quads(row, [&](const auto* at, const Quad& x) {
@@ -68,6 +78,8 @@ double dot(const Row& row, const double* v, double threshold = 0) {
         const Quad high = Quad{} + threshold, capped = weights < high ? weights : high;
         weights -= capped > -high ? capped : -high;
       }
+      if constexpr (scaled)
+        weights *= Quad{factors[at[0]], factors[at[1]], factors[at[2]], factors[at[3]]};
       sum += x * weights;
     });
     return total_of(sum);
@@ -78,7 +90,9 @@ double dot(const Row& row, const double* v, double threshold = 0) {
 template <class Row>
 double scaled_squared_norm(const Row& row, const double* v) {
   if constexpr (Row::kDense) {
-    return lane_sum(row.size, [&](int64_t k) { return square(row.values[k]) * v[k]; });
+    return with_entries(row, [&](auto x) {
+      return lane_sum(row.size, [&](int64_t k) { return square(x(k)) * v[k]; });
+    });
   } else {
     Quad sum = {};
     for_quads(row, [&](const auto* at, const Quad& x) {
@@ -100,15 +114,30 @@ void add_quad(const Index* at, const Quad& x, double factor, double* __restrict 
   out[a] = sum[0];
 }
 
-// With `squared`, it adds the squares of the row's entries.
-template <bool squared = false, class Row>
+// What add_scaled adds for each entry x: x itself, its square, or 1 unless it is 0.
+enum class Power { zero, one, two };
+
+template <Power power = Power::one, class Row>
 void add_scaled(const Row& row, double factor, double* __restrict out) {
+  const auto raise = [](auto& x) {
+    using Number = std::decay_t<decltype(x)>;
+    if constexpr (power == Power::zero) x = x != 0 ? Number{} + 1 : Number{};
+    if constexpr (power == Power::two) x *= x;
+  };
   if constexpr (Row::kDense) {
-    for (int64_t k = 0; k < row.size; ++k)
-      out[k] += factor * (squared ? square(row.values[k]) : row.values[k]);
+    with_entries(row, [&](auto entry) {
+#pragma omp simd
+      for (int64_t k = 0; k < row.size; ++k) {
+        double x = entry(k);
+        raise(x);
+        out[k] += factor * x;
+      }
+    });
   } else {
-    for_quads(row, [&](const auto* at, const Quad& x) {
-      add_quad(at, squared ? x * x : x, factor, out);
+    for_quads(row, [&](const auto* at, const Quad& entries) {
+      Quad x = entries;
+      raise(x);
+      add_quad(at, x, factor, out);
     });
   }
 }

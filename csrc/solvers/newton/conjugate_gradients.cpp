@@ -24,14 +24,15 @@ bool is_very_sparse(const Matrix& matrix) {
 // Enough rows for a sample's Hessian to be close to the whole, and more if they are cheap.
 double sample_size(const Matrix& matrix, int64_t n_curved) {
   const double passes = is_very_sparse(matrix) ? kVerySparsePasses : 1;
-  const double cheap = passes * n_curved * row_cost(matrix) / Gram::cost_per_row(matrix);
+  const double cheap =
+      passes * n_curved * row_cost(matrix) / Gram::cost_per_row(matrix, Precision::float64);
   const double unknowns = matrix.n_features + 1;
   return smaller(clip(cheap, kLeastRowsPerUnknown * unknowns, kMostRowsPerUnknown * unknowns),
                  n_curved);
 }
 
 double price_of_factor(const Matrix& matrix, double rows) {
-  return rows * Gram::cost_per_row(matrix) + Gram::cost_of_factoring(matrix);
+  return rows * Gram::cost_per_row(matrix, Precision::float64) + Gram::cost_of_factoring(matrix);
 }
 
 class ConjugateGradients : public Direction {
@@ -78,7 +79,7 @@ class ConjugateGradients : public Direction {
       return;
     }
     sample_ = hessian.sample(count);
-    gram_.build(matrix, sample_, team);
+    gram_.build(matrix, sample_, Precision::float64, team);
     for (int64_t j = 0; j <= d_; ++j) {
       // A sample misses rare features.
       if (needs_diagonal)

@@ -67,7 +67,8 @@ class CoordinateDescent : public Direction {
                  by_columns = ColumnModel::cost_of_sweep(few);
     const bool gram_pays =
         few.n_features <= kMostGramFeatures && kGramAdvantage * by_gram < by_columns;
-    const double price = few.n_rows * Gram::cost_per_row(few) + kTypicalSweeps * by_gram;
+    const double price =
+        few.n_rows * Gram::cost_per_row(few, Precision::float64) + kTypicalSweeps * by_gram;
     const bool columns_may_do =
         !gram_pays || (sweeps_ + kSweepsToSetUpColumns) * by_columns < price;
     if (few.sparse && columns_may_do) {

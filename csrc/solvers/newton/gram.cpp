@@ -7,72 +7,92 @@ namespace isample {
 namespace {
 
 // Sides are padded to this, so that tiles need no edge cases.
-constexpr int64_t kPadding = 32, kTileRows = 4, kPanelDepth = 64;
+constexpr int64_t kPadding = 32;
+// Rows are added this many at a time: their panel stays in the second-level cache, and adding a
+// tile's sums to the matrix costs little beside making them.
+constexpr int64_t kPanelDepth = 128;
 // Keeps a panel's rows from falling into the same cache sets.
 constexpr int64_t kSkew = 16;
 // Each thread gets a matrix of its own up to this size, which its cache holds.
 constexpr int64_t kMostCopiedSize = 512 * 512;
 // The share of a diagonal entry that rounding may have eaten by the time it becomes a pivot.
-constexpr double kPivotError = 1e-9;
+constexpr double kPivotErrorInFloat32 = 1e-6, kPivotErrorInFloat64 = 1e-14;
 
-// out[j][k] += sign * sum_r panel[r][j] panel[r][k], for k <= j and a little beyond. The tile of
-// sums stays in registers. Rows j start at `first`, and are dealt among the members.
+// The lower triangle of a matrix of side `size`, from row and column `first` on. Its rows are dealt
+// among the members.
+struct Triangle {
+  double* entries;
+  int64_t first, size, stride;
+  int member, members;
+};
+
+// out[j][k] += sign * sum_r panel[r][j] panel[r][k], for k <= j and a little beyond. A tile of sums
+// fills half the registers.
 template <class Value>
-void add_panel(const Value* panel, int64_t depth, int64_t first, int64_t stride, double sign,
-               double* out, int member, int members) {
+void add_panel(const Value* panel, int64_t depth, double sign, Triangle out) {
   vectorised([=](auto width) {
     typedef Value Vector __attribute__((vector_size(width.kBytes), may_alias));
-    constexpr int kLanes = width.kBytes / sizeof(Value);
-    for (int64_t k = first; k < stride; k += 2 * kLanes) {
-      for (int64_t j = k; j < stride; j += kTileRows) {
-        if (j / kTileRows % members != member) continue;
+    constexpr int kLanes = width.kBytes / sizeof(Value), kTileRows = width.kBytes == 64 ? 8 : 4;
+    for (int64_t k = out.first; k < out.size; k += 2 * kLanes) {
+      for (int64_t j = k; j < out.size; j += kTileRows) {
+        if (out.members > 1 && j / kTileRows % out.members != out.member) continue;
+        double* tile = out.entries + j * out.stride + k;
+        for (int t = 0; t < kTileRows; ++t) {
+          for (int lane = 0; lane < 2 * kLanes; lane += 8)
+            prefetch_line(tile + t * out.stride + lane);
+        }
         Vector left[kTileRows] = {}, right[kTileRows] = {};
         for (int64_t r = 0; r < depth; ++r) {
-          const Value* row = panel + r * (stride + kSkew);
+          const Value* row = panel + r * (out.stride + kSkew);
           const Vector* vectors = reinterpret_cast<const Vector*>(row + k);
           for (int t = 0; t < kTileRows; ++t) {
             left[t] += row[j + t] * vectors[0];
             right[t] += row[j + t] * vectors[1];
           }
         }
+#pragma GCC unroll 8
         for (int t = 0; t < kTileRows; ++t) {
           Value sums[2 * kLanes];
           memcpy(sums, &left[t], sizeof(Vector));
           memcpy(sums + kLanes, &right[t], sizeof(Vector));
 #pragma omp simd
           for (int lane = 0; lane < 2 * kLanes; ++lane)
-            out[(j + t) * stride + k + lane] += sign * sums[lane];
+            tile[t * out.stride + lane] += sign * sums[lane];
         }
       }
     }
   });
 }
 
-template <class Row>
-void spread_out(const Row& row, double factor, double* out) {
-  add_scaled(row, factor, out);
+template <class Row, class Value>
+void spread_out(const Row& row, double factor, int64_t d, Value* out) {
+  if constexpr (Row::kDense) {
+    with_entries(row, [&](auto x) {
+#pragma omp simd
+      for (int64_t k = 0; k < d; ++k) out[k] = factor * x(k);
+    });
+  } else {
+    std::fill_n(out, d, 0);
+    for_quads(row, [&](const auto* at, const Quad& x) {
+      for (int lane = 0; lane < 4; ++lane) out[at[lane]] += factor * x[lane];
+    });
+  }
 }
 
-inline void spread_out(const DenseRow<float>& row, float factor, float* out) {
-  for (int64_t k = 0; k < row.size; ++k) out[k] = factor * row.values[k];
-}
-
-template <class Rows>
-void add_as_panels(Rows matrix, int64_t d, const WeightedRow* rows, int64_t count, int64_t stride,
-                   double* out, int member, int members, Team& team) {
-  using Value = std::conditional_t<std::is_same_v<Rows, DenseRows<float>>, float, double>;
-  const int64_t pitch = stride + kSkew;
+template <class Value, class Rows>
+void add_as_panels(Rows matrix, const WeightedRow* rows, int64_t count, Triangle out, Team& team) {
+  const int64_t d = out.size - 1, pitch = out.stride + kSkew;
   Buffer<Value> panel(kPanelDepth * pitch);
+  std::fill_n(panel.data(), std::min(kPanelDepth, count) * pitch, 0);
   for (int64_t first = 0; first < count; first += kPanelDepth) {
     const int64_t depth = std::min(kPanelDepth, count - first);
-    std::fill_n(panel.data(), depth * pitch, 0);
     for (int64_t r = 0; r < depth; ++r) {
       prefetch(matrix[rows[std::min(first + r + kFetchAhead, count - 1)].row]);
-      const Value root = std::sqrt(rows[first + r].weight);
-      spread_out(matrix[rows[first + r].row], root, panel.data() + r * pitch);
+      const double root = std::sqrt(rows[first + r].weight);
+      spread_out(matrix[rows[first + r].row], root, d, panel.data() + r * pitch);
       panel[r * pitch + d] = root;
     }
-    add_panel(panel.data(), depth, 0, stride, 1, out, member, members);
+    add_panel(panel.data(), depth, 1, out);
     team.poll();
   }
 }
@@ -106,9 +126,9 @@ void add_entry_by_entry(Rows matrix, int64_t d, const WeightedRow* rows, int64_t
   }
 }
 
-double cost_as_panels(const Matrix& matrix) {
-  const bool in_float32 = !matrix.double_values && !matrix.sparse;
-  return square(matrix.n_features + kPadding) / (kPanelEntriesPerWork * (in_float32 ? 2 : 1));
+double cost_as_panels(const Matrix& matrix, Precision precision) {
+  const double speed = kPanelEntriesPerWork * (precision == Precision::float32 ? 2 : 1);
+  return square(matrix.n_features + kPanelPadding) / speed + row_cost(matrix);
 }
 
 double cost_by_entry(const Matrix& matrix) {
@@ -118,8 +138,8 @@ double cost_by_entry(const Matrix& matrix) {
 
 }  // namespace
 
-double Gram::cost_per_row(const Matrix& matrix) {
-  return smaller(cost_as_panels(matrix), cost_by_entry(matrix));
+double Gram::cost_per_row(const Matrix& matrix, Precision precision) {
+  return smaller(cost_as_panels(matrix, precision), cost_by_entry(matrix));
 }
 
 double Gram::cost_of_factoring(const Matrix& matrix) {
@@ -127,21 +147,30 @@ double Gram::cost_of_factoring(const Matrix& matrix) {
   return d * d * (d / kFactorTermsPerWork + kCostOfFactorEntry);
 }
 
-void Gram::build(const Matrix& matrix, const std::vector<WeightedRow>& rows, Team& team) {
-  if (stride_ == 0) {
-    stride_ = (matrix.n_features / kPadding + 1) * kPadding;
-    entries_ = Buffer<double>(stride_ * stride_);
-  }
-  const int64_t d = matrix.n_features, count = rows.size(), size = stride_ * stride_;
-  const double work = count * cost_per_row(matrix);
-  const bool by_entry = cost_by_entry(matrix) < cost_as_panels(matrix);
+void Gram::resize(int64_t size) {
+  const int64_t stride = (size + kPadding - 1) / kPadding * kPadding;
+  if (stride != stride_) entries_ = Buffer<double>(stride * stride);
+  stride_ = stride;
+}
+
+void Gram::build(const Matrix& matrix, const std::vector<WeightedRow>& rows, Precision precision,
+                 Team& team) {
+  const int64_t d = matrix.n_features, count = rows.size();
+  resize(d + 1);
+  const int64_t size = stride_ * stride_;
+  const double work = count * cost_per_row(matrix, precision);
+  const bool by_entry = cost_by_entry(matrix) < cost_as_panels(matrix, precision);
+  precision_ = by_entry ? Precision::float64 : precision;
   const auto add = [&](Span span, double* out, int member, int members) {
     with_rows(matrix, [&](auto view) {
       const WeightedRow* first = rows.data() + span.begin;
       if constexpr (!decltype(view)::kDense) {
         if (by_entry) return add_entry_by_entry(view, d, first, span.size(), stride_, out, team);
       }
-      add_as_panels(view, d, first, span.size(), stride_, out, member, members, team);
+      const Triangle triangle{out, 0, d + 1, stride_, member, members};
+      precision == Precision::float32
+          ? add_as_panels<float>(view, first, span.size(), triangle, team)
+          : add_as_panels<double>(view, first, span.size(), triangle, team);
     });
     return 0;
   };
@@ -164,12 +193,15 @@ void Gram::mirror(int64_t size) {
 
 // Right-looking, a panel of columns at a time. Pivots are kept above the rounding error of the
 // entries, which only makes the preconditioner a little weaker.
-void Gram::factor(int64_t size, Team& team) {
+bool Gram::factor(int64_t size, Team& team) {
+  const double error =
+      precision_ == Precision::float32 ? kPivotErrorInFloat32 : kPivotErrorInFloat64;
+  bool whole = true;
   size_ = size;
   double* a = entries_.data();
   const int64_t stride = stride_, pitch = stride + kSkew;
   std::vector<double> floors(size);
-  for (int64_t j = 0; j < size; ++j) floors[j] = larger(kPivotError * diagonal(j), kTiny);
+  for (int64_t j = 0; j < size; ++j) floors[j] = larger(error * diagonal(j), kTiny);
   Buffer<double> panel(kPadding * pitch);
   std::fill_n(panel.data(), kPadding * pitch, 0.0);
   for (int64_t first = 0; first < size; first += kPadding) {
@@ -185,17 +217,19 @@ void Gram::factor(int64_t size, Team& team) {
           for (int64_t i = j; i < size; ++i) column[i] -= other[j] * other[i];
         }
         const bool lost = !(column[j] > floors[j]);
-        column[j] = lost ? floors[j] / kPivotError : column[j];
+        whole &= !lost;
+        column[j] = lost ? floors[j] / error : column[j];
         const double inverse = 1 / std::sqrt(column[j]);
         for (int64_t i = j; i < size; ++i) a[i * stride + j] = column[i] *= inverse;
       }
     });
     const int members = team.members_for(square(size - first) * kPadding / kPanelEntriesPerWork);
     team.run(members, [&](int member) {
-      add_panel(panel.data(), depth, first + kPadding, stride, -1, a, member, members);
+      add_panel(panel.data(), depth, -1, {a, first + kPadding, size, stride, member, members});
     });
     team.poll();
   }
+  return whole;
 }
 
 void Gram::solve(double* v) const {

@@ -10,14 +10,18 @@
 
 namespace isample {
 
+// Of the products. float32 takes half the time, and will do where the matrix only guides a step.
+enum class Precision { float32, float64 };
+
 class Gram {
  public:
   // In the units of row_cost.
-  static double cost_per_row(const Matrix& matrix);
+  static double cost_per_row(const Matrix& matrix, Precision precision);
   static double cost_of_factoring(const Matrix& matrix);
 
   // Sets the matrix to the sum of weight (x, 1) (x, 1)^T.
-  void build(const Matrix& matrix, const std::vector<WeightedRow>& rows, Team& team);
+  void build(const Matrix& matrix, const std::vector<WeightedRow>& rows, Precision precision,
+             Team& team);
 
   double& diagonal(int64_t j) { return entries_[j * stride_ + j]; }
 
@@ -25,15 +29,19 @@ class Gram {
   void mirror(int64_t size);
   const double* row(int64_t j) const { return entries_.data() + j * stride_; }
 
-  // Factors the leading `size` rows and columns in place.
-  void factor(int64_t size, Team& team);
+  // Factors the leading `size` rows and columns in place. Returns false if rounding has taken a
+  // pivot.
+  bool factor(int64_t size, Team& team);
 
   // Replaces the leading `size` entries of v with those of the solution.
   void solve(double* v) const;
 
  private:
+  void resize(int64_t size);
+
   Buffer<double> entries_;  // the lower triangle counts
   int64_t stride_ = 0, size_ = 0;
+  Precision precision_ = Precision::float64;
 };
 
 }  // namespace isample

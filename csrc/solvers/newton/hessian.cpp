@@ -1,6 +1,7 @@
 #include "solvers/newton/hessian.h"
 
 #include "problem/loops.h"
+#include "problem/passes.h"
 
 namespace isample {
 namespace {
@@ -65,7 +66,7 @@ void Hessian::find_diagonal(double* out, Team& team) {
                     in_blocks(matrix, span, team, [&](Span block) {
                       with_rows(matrix, [&](auto rows) {
                         for (int64_t r = block.begin; r < block.end; ++r)
-                          add_scaled<true>(rows[curved_[r]], curvatures_[curved_[r]], part);
+                          add_scaled<Power::two>(rows[curved_[r]], curvatures_[curved_[r]], part);
                       });
                     });
                     return 0;
@@ -108,14 +109,9 @@ void Hessian::equilibrate(Team& team) {
   equilibrated_norms_ = Buffer<double>(matrix.n_rows);
   // A feature without curvature so far must not take over the sample once it has some.
   const double longest = kLongestEquilibrated * n_curved_ / (total_ + kTiny);
-  team.split(matrix.n_rows, pass_cost(matrix), [&](Span span) {
-    in_blocks(matrix, span, team, [&](Span block) {
-      with_rows(matrix, [&, out = equilibrated_norms_.data()](auto rows) {
-        for (int64_t i = block.begin; i < block.end; ++i)
-          out[i] = smaller(scaled_squared_norm(rows[i], scales.data()), longest);
-      });
-    });
-  });
+  double* norms = equilibrated_norms_.data();
+  scaled_squared_norms(matrix, scales.data(), norms, team);
+  for (int64_t i = 0; i < matrix.n_rows; ++i) norms[i] = smaller(norms[i], longest);
   trace_ = inner(equilibrated_norms_.data(), curvatures_.data(), matrix.n_rows);
   rows_read += matrix.n_rows;
 }

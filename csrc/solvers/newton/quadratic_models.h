@@ -15,7 +15,7 @@ class GramModel {
       : size_(submatrix.matrix.n_features + 1), products_(size_) {
     std::vector<WeightedRow> renumbered = rows;
     for (size_t r = 0; r < rows.size(); ++r) renumbered[r].row = r;
-    gram_.build(submatrix.matrix, renumbered, team);
+    gram_.build(submatrix.matrix, renumbered, Precision::float64, team);
     gram_.mirror(size_);
   }
 

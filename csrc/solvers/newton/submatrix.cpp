@@ -18,7 +18,7 @@ Submatrix::Submatrix(const Matrix& whole, const std::vector<WeightedRow>& rows,
       values_ = Buffer<double>(stored = n * d);
       for (int64_t r = 0; r < n; ++r) {
         const auto row = row_at(r);
-        for (int64_t k = 0; k < d; ++k) values_[r * d + k] = row.values[features[k]];
+        for (int64_t k = 0; k < d; ++k) values_[r * d + k] = row.entry(features[k]);
       }
     } else {
       std::vector<int32_t> places(whole.n_features, -1);
@@ -46,8 +46,8 @@ Submatrix::Submatrix(const Matrix& whole, const std::vector<WeightedRow>& rows,
       stored = count;
     }
   });
-  matrix = {values_.data(), columns_.data(), offsets_.data(), n, d, stored, d, whole.sparse,
-            true,           false,           nullptr};
+  matrix = {values_.data(), columns_.data(), offsets_.data(), n,      d, stored, d, whole.sparse,
+            true,           false,           nullptr,         nullptr};
 }
 
 }  // namespace isample

@@ -122,7 +122,9 @@ constexpr double kTypicalSweeps = 20;
 // Of the calls around a pass.
 constexpr double kCostOfCalls = 5e4;
 // How many entries of a Gram matrix one unit of work updates in float64. In float32 it is twice.
-constexpr double kPanelEntriesPerWork = 30;
+// Whole tiles add the second number to its side.
+constexpr double kPanelEntriesPerWork = 50;
+constexpr double kPanelPadding = 20;
 // Entry by entry, a row of k entries costs k (k + this).
 constexpr double kCostOfStartingEntry = 16;
 // A factor of side d costs d^2 (d / the first + the second).

@@ -6,6 +6,7 @@
 namespace isample {
 namespace {
 
+// The term's gradient, in units of its strength.
 struct Drift {
   double squares = 0, largest = 0, magnitudes = 0;  // the last is |w|_1
   void operator+=(const Drift& other) {
@@ -26,23 +27,23 @@ double recentre(const Problem& problem, const ProximalTerm& term, double* centre
       double squares = 0, largest = 0, magnitudes = 0;
 #pragma omp simd reduction(+ : squares, magnitudes) reduction(max : largest)
       for (int64_t j = span.begin; j < span.end; ++j) {
-        const double move = coupling.recentre(false, centre[j], iterate[j]);
-        squares += square(move);
-        largest = larger(largest, fabs(move));
+        const double pull = coupling.centre_weight(j) * coupling.recentre(j, centre[j], iterate[j]);
+        squares += square(pull);
+        largest = larger(largest, fabs(pull));
         magnitudes += fabs(centre[j]);
       }
       return Drift{squares, largest, magnitudes};
     });
   });
-  const double bias_move = coupling.recentre(true, centre[d], iterate[d]);
+  const double bias_move = move_bias_centre(iterate[d], centre[d], iterate[d]);
 
   // The term's gradient is what the duals lack for the true problem, and either penalty bounds
   // its price.
-  const double added = term.strength - problem.l2;
   const double squared_gradient =
-      square(added) * drift.squares + square(term.strength * bias_move) / term.bias_scaling;
+      square(term.strength) * (drift.squares + square(bias_move) / term.bias_scaling);
   const double by_l2 = problem.l2 > 0 ? squared_gradient / (2 * problem.l2) : kInfinity;
-  const double by_l1 = problem.l1 > 0 ? added * drift.largest * drift.magnitudes : kInfinity;
+  const double by_l1 =
+      problem.l1 > 0 ? term.strength * drift.largest * drift.magnitudes : kInfinity;
   return smaller(by_l2, by_l1);
 }
 
@@ -64,8 +65,9 @@ void LateMean::add(const double* point) {
 
 void LateMean::become_centre(const Coupling& coupling, double* centre, double* iterate) const {
   vectorised([=, mean = mean_.data(), d = d_](auto) {
-    for (int64_t j = 0; j <= d; ++j)
-      coupling.move_centre(j == d, centre[j] == 0 ? 0 : mean[j], centre[j], iterate[j]);
+    for (int64_t j = 0; j < d; ++j)
+      coupling.move_centre(j, centre[j] == 0 ? 0 : mean[j], centre[j], iterate[j]);
+    move_bias_centre(mean[d], centre[d], iterate[d]);
   });
 }
 

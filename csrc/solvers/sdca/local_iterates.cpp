@@ -43,11 +43,12 @@ LocalIterates::Overlap LocalIterates::measure(Span span) const {
   Overlap overlap;
   for (int64_t j = span.begin; j < span.end; ++j) {
     const bool is_bias = j + 1 == length_;
-    const double weight = is_bias ? 1 / bias_scaling_ : 1;
+    const double weight = 1 / (is_bias ? bias_scaling_ : coupling_.factor(j));
     double sum = 0, squares = 0;
     for (const Own& own : own_) {
-      const double move =
-          coupling_.weight(is_bias, own.copy[j]) - coupling_.weight(is_bias, iterate_[j]);
+      const double move = is_bias
+                              ? own.copy[j] - iterate_[j]
+                              : coupling_.weight(j, own.copy[j]) - coupling_.weight(j, iterate_[j]);
       sum += move;
       squares += move * move;
     }

@@ -11,6 +11,11 @@
 //   v = (u + (strength - l2) w0) / strength,   w = grad r*(v) = soft_threshold(v, l1 / strength),
 //
 // for the correlation u of the duals. The bias is v's last entry.
+//
+// Where the features' scales differ, feature j has a strength of its own: strength / f_j, for its
+// step factor f_j. Its iterate keeps the units of the others:
+//
+//   v = (u + (strength / f_j - l2) w0) / strength,   w = f_j soft_threshold(v, l1 / strength).
 #pragma once
 
 #include "problem/problem.h"
@@ -22,37 +27,52 @@ struct ProximalTerm {
   double bias_scaling;  // the bias acts as a feature whose square is this
 };
 
-// The factors of the equations above: v = scale u + centre_weight w0, and b = bias_scale u + b0.
+// The factors of the equations above: v = scale u + (1 / f_j - l2_share) w0, b = bias_scale u + b0.
 struct Coupling {
-  double scale, bias_scale, threshold, centre_weight;
+  double scale, bias_scale, threshold, l2_share;
+  const double* step_factors;  // null if all are 1
 
   // The q of algorithm.h.
   ISAMPLE_SHARED double curvature(double share, double squared_norm) const {
     return share * (scale * squared_norm + bias_scale);
   }
 
+  ISAMPLE_SHARED double factor(int64_t j) const { return step_factors ? step_factors[j] : 1; }
+  // The term's own strength for feature j, in units of `strength`.
+  ISAMPLE_SHARED double centre_weight(int64_t j) const {
+    return (step_factors ? 1 / step_factors[j] : 1) - l2_share;
+  }
+
+  ISAMPLE_SHARED double weight(int64_t j, double v) const {
+    return factor(j) * soft_threshold(v, threshold);
+  }
+
   // Moves one entry of the centre to `target`, keeping the duals. Returns how far that was.
-  ISAMPLE_SHARED double move_centre(bool is_bias, double target, double& centre, double& v) const {
+  ISAMPLE_SHARED double move_centre(int64_t j, double target, double& centre, double& v) const {
     const double move = target - centre;
-    v += (is_bias ? 1 : centre_weight) * move;
+    v += centre_weight(j) * move;
     centre = target;
     return move;
   }
 
-  ISAMPLE_SHARED double weight(bool is_bias, double v) const {
-    return is_bias ? v : soft_threshold(v, threshold);
-  }
-
-  ISAMPLE_SHARED double recentre(bool is_bias, double& centre, double& v) const {
-    return move_centre(is_bias, weight(is_bias, v), centre, v);
+  ISAMPLE_SHARED double recentre(int64_t j, double& centre, double& v) const {
+    return move_centre(j, weight(j, v), centre, v);
   }
 };
+
+// As Coupling::move_centre.
+ISAMPLE_SHARED double move_bias_centre(double target, double& centre, double& v) {
+  const double move = target - centre;
+  v += move;
+  centre = target;
+  return move;
+}
 
 // A `damping` of K leaves room for K - 1 others who step at the same time (CoCoA+).
 inline Coupling coupling_of(const Problem& problem, const ProximalTerm& term, double damping = 1) {
   const double scale = damping / term.strength;
   return {scale, problem.bias ? scale * term.bias_scaling : 0, problem.l1 / term.strength,
-          (term.strength - problem.l2) / term.strength};
+          problem.l2 / term.strength, problem.step_factors};
 }
 
 }  // namespace isample

@@ -29,15 +29,18 @@ struct AnyStep {
   }
 };
 
-// The bias is kept apart, so that it can stay in a register.
-template <bool with_l1>
+// The bias is kept apart, so that it can stay in a register. A `plain` v is the weights themselves.
+template <bool plain>
 struct Iterate {
   double* v;
   double bias, scale, bias_scale, threshold;
+  const double* step_factors;
 
   template <class Row>
   double score(const Row& x) const {
-    return bias + dot<with_l1>(x, v, threshold);
+    if constexpr (plain) return bias + dot(x, v);
+    if (step_factors) return bias + dot<true, true>(x, v, threshold, step_factors);
+    return bias + dot<true>(x, v, threshold);
   }
   template <class Row>
   void add(const Row& x, double share, double change) {
@@ -112,12 +115,16 @@ struct Draws {
   }
 };
 
-template <bool with_l1, class Step, class Reader>
+template <bool plain, class Step, class Reader>
 StepSums run(const Problem& problem, const Step step, const Steps& job, Reader read, Order& order,
              Span block) {
   double& bias = job.iterate[problem.matrix.n_features];
-  Iterate<with_l1> v{job.iterate, bias, job.damping * job.coupling.scale,
-                     job.damping * job.coupling.bias_scale, job.coupling.threshold};
+  Iterate<plain> v{job.iterate,
+                   bias,
+                   job.damping * job.coupling.scale,
+                   job.damping * job.coupling.bias_scale,
+                   job.coupling.threshold,
+                   job.coupling.step_factors};
   Draws<Step, Reader> draws{step,     read, job, order, gamma_of(problem.loss), block.begin - 1,
                             block.end};
   iprox_sdca(step, draws, v);
@@ -126,11 +133,11 @@ StepSums run(const Problem& problem, const Step step, const Steps& job, Reader r
   return draws.sums;
 }
 
-template <bool with_l1, class Step>
+template <bool plain, class Step>
 StepSums run_block(const Problem& problem, const Step step, const Steps& job, Order& order,
                    Span block) {
   const auto run_over = [&](auto read) {
-    return run<with_l1>(problem, step, job, read, order, block);
+    return run<plain>(problem, step, job, read, order, block);
   };
   if constexpr (!std::is_same_v<Step, AnyStep>) {
     if (job.working_rows) {
@@ -151,8 +158,9 @@ StepSums take_steps(const Problem& problem, const Steps& job, Order& order, int6
   StepSums sums;
   in_blocks(problem.matrix, {order.done, until}, team, [&](Span block) {
     const auto run_with = [&](auto step) {
-      return job.coupling.threshold > 0 ? run_block<true>(problem, step, job, order, block)
-                                        : run_block<false>(problem, step, job, order, block);
+      return job.coupling.threshold > 0 || job.coupling.step_factors
+                 ? run_block<false>(problem, step, job, order, block)
+                 : run_block<true>(problem, step, job, order, block);
     };
     const auto run_quickly = [&](auto loss) {
       return run_with(QuickStep<decltype(loss.family())>{loss.family()});

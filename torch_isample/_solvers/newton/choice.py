@@ -1,21 +1,17 @@
 """Whether Newton steps would be cheaper than more of SDCA. A fit turns to them once at most."""
 
-import math
-
 from torch_isample import _core
 from torch_isample._problem.problem import Problem
 from torch_isample._runtime import cpu
 from torch_isample._solvers.interface import Check
 from torch_isample._solvers.newton import tuning
-
-LEAST_GAP = 1e-16  # that float64 can tell from 0
+from torch_isample._solvers.pace import Pace
 
 
 class NewtonChoice:
-    def __init__(self, problem: Problem, *, allowed: bool) -> None:
+    def __init__(self, problem: Problem, pace: Pace, *, allowed: bool) -> None:
         self._problem, self._open = problem, allowed and _suits(problem)
-        # After each round of SDCA: the passes spent, and the least gap so far.
-        self._trail = [(0.0, 1.0)]
+        self._pace = pace
         self._nonzeros = float(problem.rows.d)
         self._factor_cost: float = tuning.CHEAP_FACTOR
         if self._open and problem.objective.l1 == 0:
@@ -25,15 +21,11 @@ class NewtonChoice:
     def is_cheaper(self, tol: float) -> bool:
         if not self._open or (self._problem.objective.l1 > 0 and not self._has_few_nonzeros()):
             return False
-        return self._pays_from_the_start() if len(self._trail) == 1 else self._sdca_is_slower(tol)
+        return self._sdca_is_slower(tol) if self._pace.is_known else self._pays_from_the_start()
 
     def learn(self, check: Check) -> None:
         self._open &= check.method != "newton"
-        if self._open:
-            rows, found, (spent, gap) = self._problem.rows, check.certificate, self._trail[-1]
-            self._nonzeros = (1 - found.sparsity) * rows.d
-            spent += tuning.COST_OF_CHECK + tuning.COST_OF_EPOCH * check.steps / rows.n
-            self._trail.append((spent, min(found.gap, gap)))
+        self._nonzeros = (1 - check.certificate.sparsity) * self._problem.rows.d
 
     def _has_few_nonzeros(self) -> bool:
         rows = self._problem.rows
@@ -47,14 +39,8 @@ class NewtonChoice:
         return l1 > 0 or self._factor_cost < limit
 
     def _sdca_is_slower(self, tol: float) -> bool:
-        """If it goes on at the pace of the later half of its rounds."""
         cost = tuning.PASSES_OF_NEWTON_FIT + tuning.FACTORS_OF_NEWTON_FIT * self._factor_cost
-        spent, gap = self._trail[-1]
-        if spent < tuning.TRIAL_SHARE * cost:
-            return False
-        spent_then, gap_then = self._trail[len(self._trail) // 2 - 1]
-        pace = (_log(gap_then) - _log(gap)) / (spent - spent_then)
-        return _log(gap) - _log(tol) > pace * cost
+        return self._pace.needs_more_than(cost, tol)
 
 
 def _suits(problem: Problem) -> bool:
@@ -62,7 +48,3 @@ def _suits(problem: Problem) -> bool:
     roomy = rows.d <= max(rows.n // tuning.ROOMY_ROWS_PER_FEATURE, tuning.ROOMY_FEATURES)
     smooth = problem.objective.loss.gamma > 0
     return smooth and roomy and rows.backend is cpu and problem.cluster.size == 1
-
-
-def _log(gap: float) -> float:
-    return math.log(max(gap, LEAST_GAP))

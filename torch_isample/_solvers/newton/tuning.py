@@ -4,9 +4,6 @@ Costs are in sequential passes over the matrix. The constants of a step itself a
 csrc/solvers/newton/tuning.h.
 """
 
-# Measured: a check reads the rows twice, and an epoch reads them in random order and writes.
-COST_OF_CHECK = 2
-COST_OF_EPOCH = 4.5
 # A fit by Newton steps typically takes this many passes, and this many factors of the Hessian.
 PASSES_OF_NEWTON_FIT = 20
 FACTORS_OF_NEWTON_FIT = 3
@@ -18,8 +15,6 @@ CHEAP_FACTOR = 3
 # feature, since a sample then gives a close first guess.
 FAIR_FACTOR = 6
 ROWS_FOR_CLOSE_GUESS = 200
-# SDCA spends this share of the steps' cost before its pace is judged. Its first rounds mislead.
-TRIAL_SHARE = 0.5
 
 # The steps keep several more vectors of features. There is room for them up to this many
 # features, or with this many rows for each.

@@ -46,10 +46,10 @@ class AdaptiveRounds(Method):
 
     def _plan_first_round(self, tol: float) -> tuple[float, float]:
         problem = self._state.problem
-        loss, l2, _, _ = problem.objective
-        well_conditioned = loss.gamma > 0 and self._state.term.strength == l2
+        loss = problem.objective.loss
+        well_conditioned = loss.gamma > 0 and not self._state.term.accelerates
         if well_conditioned and loss.classifies and problem.cluster.size == 1:
-            start = float(loss.at_zero(np.ones(1))[0][0])
+            start = float(loss.at(0, np.ones(1))[0][0])
             return tuning.EASY_GOAL * tol * start, tuning.EASY_EPOCHS
         return 0.0, tuning.FIRST_EPOCHS if loss.rests else tuning.FIRST_EPOCHS_WITHOUT_REST
 

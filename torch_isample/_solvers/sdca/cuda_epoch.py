@@ -9,7 +9,7 @@ from torch_isample import _core
 from torch_isample._problem.problem import Problem
 from torch_isample._runtime import cuda
 from torch_isample._solvers.sdca import tuning
-from torch_isample._solvers.sdca.coupling import Coupling
+from torch_isample._solvers.sdca.coupling import coupling_of
 from torch_isample._solvers.sdca.distributions import chances
 
 ROUNDING = 1e-13  # of the dual's sum, relative to it
@@ -32,15 +32,15 @@ def run_epoch(
 ) -> tuple[int, int, int, float, int]:
     """Returns the fields of an `Outcome`."""
     view, ranks = problem.view, problem.cluster.size
-    coupling = Coupling(*_core.coupling(view, strength, bias_scaling, ranks))
+    coupling = coupling_of(problem, strength, bias_scaling, ranks)
     working_set = distribution != "adaptive" or _working_set(view, duals, scores)
     likelihoods = chances(problem, distribution, strength, bias_scaling, working_set)
     order = _draw(likelihoods, independent=distribution not in ("shuffle", "adaptive"), seed=seed)
 
     def parts_of_dual() -> list[Tensor]:
         """The rows' values, and the λ r*(v) that is taken from them."""
-        weights = coupling.point_of(iterate)
-        squares = weights[:-1].square().sum() + weights[-1] ** 2 / bias_scaling
+        terms = coupling.point_of(iterate).square() / coupling.step_factors
+        squares = terms[:-1].sum() + terms[-1] / bias_scaling
         return [
             cuda.row_terms(view, "dual_value", duals, duals).sum(),
             squares / coupling.scale / 2,

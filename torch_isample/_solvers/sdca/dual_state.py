@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_isample._problem.certificate import Certificate, Certifier
 from torch_isample._problem.inputs import as_numpy
 from torch_isample._problem.problem import Problem
-from torch_isample._problem.scale import Scale, measure_scale
+from torch_isample._problem.scale import first_bias
 from torch_isample._runtime.arrays import Array, as_tensor
 from torch_isample._solvers.interface import Plan
 from torch_isample._solvers.sdca import operator, tuning
@@ -35,22 +35,19 @@ class DualState:
         self._option = "quick" if plan.adaptive and plan.step == "exact" else plan.step
         self._parallelism = operator.first_parallelism(problem)
         self._epochs, self._rebalance_at = 0.0, 1.0
+        self._first_bias = first_bias(problem)
         if problem.cluster.size > 1:
             # Ranks must measure it together, and only the first asks for `probabilities`.
-            self._scale = measure_scale(problem)
+            self.term = self._new_term()
         if problem.objective.bias:
-            self.point[-1] = self.iterate[-1] = self.certifier.scores[:] = self._scale.best_constant
+            self.point[-1] = self.iterate[-1] = self.certifier.scores[:] = self._first_bias
         else:
             self._settle_empty_rows()
 
-    # A fit by Newton steps alone needs none of these four.
-    @cached_property
-    def _scale(self) -> Scale:
-        return measure_scale(self.problem)
-
+    # A fit by Newton steps alone needs none of these three.
     @cached_property
     def term(self) -> ProximalTerm:
-        return ProximalTerm(self.problem, self._scale, accelerate=self._plan.adaptive)
+        return self._new_term()
 
     @cached_property
     def _seeds(self) -> random.Random:
@@ -76,7 +73,7 @@ class DualState:
         """Only adaptive draws go on for more than an epoch."""
         problem = self.problem
         outcome = operator.run_round(
-            problem,
+            self.term.problem,
             **self._tensors,
             averaging_sums=as_tensor(averaging_sums),
             distribution=distribution,
@@ -121,9 +118,9 @@ class DualState:
 
     def return_to_start(self) -> None:
         """Keeps the duals, which stay in range however far the point strays."""
-        del self.term
+        self.term = self._new_term()
         start = self.problem.zero_point()
-        start[-1] = self._scale.best_constant
+        start[-1] = self._first_bias
         self.start_from(start, None)
 
     def rebuild_iterate(self) -> None:
@@ -133,15 +130,18 @@ class DualState:
     def probabilities(self) -> Array:
         """Of an epoch in which no row rests."""
         term = self.term
-        scores = chances(self.problem, self._plan.distribution, term.strength, term.bias_scaling)
+        scores = chances(term.problem, self._plan.distribution, term.strength, term.bias_scaling)
         return scores / (float(scores.sum()) or 1)
+
+    def _new_term(self) -> ProximalTerm:
+        return ProximalTerm(self.problem, self._first_bias, adaptive=self._plan.adaptive)
 
     def _settle_empty_rows(self) -> None:
         """Without a bias their duals depend on nothing else, and p ∝ L never draws them."""
         problem, rows = self.problem, self.problem.rows
         if rows.norm_summary.least == 0:
             empty = rows.adopt(np.flatnonzero(as_numpy(rows.squared_norms == 0, "X")))
-            _, slopes = problem.objective.loss.at_zero(as_numpy(problem.targets[empty], "y"))
+            _, slopes = problem.objective.loss.at(0, as_numpy(problem.targets[empty], "y"))
             self.duals[empty] = rows.adopt(-slopes)
 
     def _merge_ranks(self, own: Outcome) -> Outcome:
@@ -150,7 +150,7 @@ class DualState:
         problem.cluster.add_up(self._message)
         self.iterate /= problem.cluster.size
         rows.backend.recentre(
-            problem.view,
+            term.problem.view,
             self.point,
             self.iterate,
             term.strength,

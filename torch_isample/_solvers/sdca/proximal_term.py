@@ -2,35 +2,52 @@
 scale, then from the fit's progress."""
 
 import math
+from dataclasses import replace
 
-from torch_isample import _core
+from torch_isample._problem.features import squared_scales
 from torch_isample._problem.problem import Problem
-from torch_isample._problem.scale import Scale
+from torch_isample._problem.scale import measure_scale
 from torch_isample._runtime.arrays import Array
 from torch_isample._solvers.sdca import tuning
-from torch_isample._solvers.sdca.coupling import Coupling
+from torch_isample._solvers.sdca.coupling import Coupling, coupling_of
 
 
 class ProximalTerm:
-    def __init__(self, problem: Problem, scale: Scale, *, accelerate: bool) -> None:
-        self._problem, l2, count = problem, problem.objective.l2, problem.examples.count
-        ranks = problem.cluster.size
+    """If the features' scales differ, feature j's strength is max(l2, strength · scale_j²)."""
+
+    def __init__(self, problem: Problem, first_bias: float, *, adaptive: bool) -> None:
+        l2, count, ranks = problem.objective.l2, problem.examples.count, problem.cluster.size
+        self.problem = problem  # as the steps see it: with their factors, and the norms under those
+        self._scales = None
+        if adaptive:
+            self._scales = squared_scales(problem.examples, problem.cluster, problem.threads)
+        self._unaided = l2  # the strength up to which the term adds nothing to l2
+        if self._scales is not None:
+            self._unaided = l2 / float(self._scales[:-1].max())
+            self._set_factors(1 / self._scales)
+        scale = measure_scale(self.problem)
         self.bias_scaling = max(
             tuning.BIAS_SHARE * scale.squared_norm,
-            min(count, tuning.STEPS_TO_SETTLE_BIAS) * l2 * scale.gamma,
+            min(count, tuning.STEPS_TO_SETTLE_BIAS) * self._unaided * scale.gamma,
         )
         critical = ranks * scale.squared_norm / count / scale.gamma
-        self._weakest = max(l2, tuning.LEAST_STRENGTH * critical)
+        self._weakest = max(self._unaided, tuning.LEAST_STRENGTH * critical)
         # Ranks step at once, so for them a whole shard is what a row is for one process.
         useful = tuning.MOST_STRENGTH * critical * (1 if ranks == 1 else count)
-        self._strongest = max(l2, useful) if accelerate or l2 == 0 else l2
-        self.strength = min(max(self._weakest, tuning.FIRST_STRENGTH * critical), self._strongest)
+        self._strongest = max(self._unaided, useful) if adaptive or l2 == 0 else l2
+        self._set_strength(
+            min(max(self._weakest, tuning.FIRST_STRENGTH * critical), self._strongest)
+        )
         self._watched: list[Array] = []
-        self._watched_bias = scale.best_constant
+        self._watched_bias = first_bias
         self._watched_correlation: Array = 0.0
 
+    @property
+    def accelerates(self) -> bool:
+        return self.strength > self._unaided
+
     def coupling(self) -> Coupling:
-        return Coupling(*_core.coupling(self._problem.view, self.strength, self.bias_scaling, 1))
+        return coupling_of(self.problem, self.strength, self.bias_scaling)
 
     def rebalance(self, duals: Array, iterate: Array, point: Array, own_correlation: Array) -> None:
         """Makes duals and weights cover like distances, each measured as the steps see it.
@@ -41,7 +58,7 @@ class ProximalTerm:
         if self._strongest <= self._weakest:
             return
         distances = self.watch(duals, point, own_correlation)
-        by_duals, by_point = self._problem.cluster.agreed(*distances)
+        by_duals, by_point = self.problem.cluster.agreed(*distances)
         if not (by_duals < math.inf and 0 < by_point < math.inf):
             return
         balanced = tuning.BALANCE * math.sqrt(by_duals) / math.sqrt(by_point)
@@ -50,14 +67,14 @@ class ProximalTerm:
         strength = min(max(wanted, least), self._strongest)
         if strength == self.strength:
             return
-        iterate -= point
+        iterate -= self._in_units_of_iterate(point)
         iterate *= self.strength / strength
-        iterate += point
-        self.strength = strength
+        self._set_strength(strength)
+        iterate += self._in_units_of_iterate(point)
 
     def watch(self, duals: Array, point: Array, own_correlation: Array) -> tuple[float, float]:
         """The squared distances that they have covered since the last call."""
-        problem, rows = self._problem, self._problem.rows
+        problem, rows = self.problem, self.problem.rows
         row_step = 1 + rows.n // tuning.MOST_WATCHED
         feature_step = 1 + rows.d // tuning.MOST_WATCHED
         if not self._watched:
@@ -66,15 +83,31 @@ class ProximalTerm:
         (old_duals, old_weights), distance = self._watched, rows.backend.squared_distance
         of_bias = self.bias_scaling * problem.objective.bias
         by_duals = distance(
-            duals, old_duals, row_step, problem.weights, rows.squared_norms, of_bias
+            duals, old_duals, row_step, problem.weights, problem.squared_norms, of_bias
         )
         by_duals *= row_step / problem.examples.total_weight**2
         if own_correlation is not None:
             # Between ranks, what must cancel is not single steps but whole shards' worth.
-            move = (own_correlation - self._watched_correlation) ** 2
+            move = (own_correlation - self._watched_correlation) ** 2 * self.coupling().step_factors
             self._watched_correlation = own_correlation
             by_duals += tuning.SHARD_WEIGHT * float(move[:-1].sum() + move[-1] * of_bias)
             by_duals = problem.cluster.total(by_duals)[0] * problem.cluster.size
-        by_point = feature_step * distance(point[:-1], old_weights, feature_step, None, None, 0)
+        strengths = None if problem.step_factors is None else 1 / problem.step_factors[:-1]
+        by_point = distance(point[:-1], old_weights, feature_step, None, strengths, 0)
+        by_point *= feature_step
         bias_move, self._watched_bias = float(point[-1]) - self._watched_bias, float(point[-1])
         return by_duals, by_point + bias_move * bias_move / self.bias_scaling
+
+    def _in_units_of_iterate(self, point: Array) -> Array:
+        return point if self._scales is None else point / self.problem.step_factors
+
+    def _set_strength(self, strength: float) -> None:
+        self.strength = strength
+        if self._scales is not None:
+            self._set_factors(1 / self._scales.clip(min=self.problem.objective.l2 / strength))
+
+    def _set_factors(self, factors: Array) -> None:
+        rows = self.problem.rows
+        factors[-1], norms = 1, rows.zeros(rows.n)
+        rows.backend.scaled_squared_norms(rows.view, factors, norms, self.problem.threads)
+        self.problem = replace(self.problem, squared_norms=norms, step_factors=factors)

@@ -10,7 +10,8 @@ from torch_isample import _core
 from torch_isample._problem.bounds import weight_radius
 from torch_isample._problem.certificate import Certificate, Certifier
 from torch_isample._problem.problem import Problem
-from torch_isample._problem.scale import measure_scale
+from torch_isample._problem.scale import first_bias, measure_scale
+from torch_isample._solvers.best_seen import BestSeen
 from torch_isample._solvers.interface import Log
 from torch_isample._solvers.sgd import tuning
 from torch_isample._solvers.sgd.distributions import Distributions, Draws
@@ -51,7 +52,7 @@ class SgdEpochs:
         self._distributions = Distributions(problem)
         self._duals = problem.rows.zeros(problem.rows.n)  # the negative slopes, at the last record
         self._point = problem.zero_point()
-        self._point[-1] = self._scale.best_constant
+        self._point[-1] = first_bias(problem)
         self._radius, self._standing = self._find_radius(), self._standing_draws()
         self._orders: list[np.ndarray] = []
 
@@ -61,7 +62,7 @@ class SgdEpochs:
         if plan.uniform_first_epoch:
             draws = self._distributions.uniform(independent=True)
         plain_epochs = plan.max_epochs - math.ceil(plan.average * plan.max_epochs - 1e-9)
-        sums = self._problem.zero_point()
+        sums, best = self._problem.zero_point(), BestSeen(self._problem)
         for epoch in range(1, plan.max_epochs + 1):
             averaged = epoch > plain_epochs
             sizes = self._step_sizes(draws)
@@ -79,6 +80,11 @@ class SgdEpochs:
             self._record(epoch, found, sizes.at(epoch * n), variance)
             if found.gap <= plan.tol:
                 break
+            if plan.tol > 0:
+                best.offer_point(result, found)
+        if found.gap > plan.tol > 0:
+            checked = [(point, self._evaluate(point)) for point in best.points()]
+            result, found = min(checked, key=lambda each: each[1].primal)
         return result, found.gap
 
     def _run_epoch(

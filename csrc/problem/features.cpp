@@ -1,0 +1,98 @@
+#include "problem/features.h"
+
+#include "problem/loops.h"
+
+namespace isample {
+namespace {
+
+// Enough to judge a common feature's size within a factor of two.
+constexpr int64_t kSketchedRows = 32;
+// Features beyond this many share their tallies, which keeps a sketch's cost that of its rows.
+constexpr int64_t kMostTallies = 4096;
+// An offset is large if it makes up this share of the mean square, which is three deviations.
+constexpr double kLargeOffset = 0.9;
+// Scales are uneven if a feature is this many powers of two from the typical one. Counts of words
+// and pixels stay within it.
+constexpr double kUnevenOctaves = 4;
+// A feature that is seen less often than this may look small by chance.
+constexpr double kLeastSightings = 8;
+
+// Of a feature's non-zero entries.
+struct Tally {
+  double count = 0, sum = 0, squares = 0, exponents = 0;
+};
+
+struct Sketch {
+  std::vector<Tally> tallies;
+  double rows = 0;
+
+  // Evenly spaced rows of some weight.
+  Sketch(const Matrix& matrix, const double* weights)
+      : tallies(std::min(matrix.n_features, kMostTallies)) {
+    const int64_t n = matrix.n_rows, step = 1 + n / kSketchedRows;
+    for (int64_t i = 0; i < n;) {
+      const bool counts = !weights || weights[i] > 0;
+      if (counts) add(matrix, i);
+      i += counts ? step : 1;
+    }
+  }
+
+  void add(const Matrix& matrix, int64_t i) {
+    ++rows;
+    visit_rows(matrix, [&](auto view) {
+      const auto row = view[i];
+      for (int64_t k = 0; k < row.size; ++k) {
+        const double x = row.entry(k), seen = x != 0;
+        Tally& tally = tallies[uint64_t(row.column(k)) % kMostTallies];
+        tally.count += seen;
+        tally.sum += x;
+        tally.squares += x * x;
+        tally.exponents += seen * int(same_bits<uint64_t>(fabs(x)) >> 52);
+      }
+    });
+  }
+};
+
+}  // namespace
+
+void feature_moments(const Matrix& matrix, const double* weights, bool counts, double* out,
+                     Team& team) {
+  const int64_t d = matrix.n_features;
+  team.accumulate(matrix.n_rows, 2 * pass_cost(matrix), out, 2 * d, [&](Span span, double* sums) {
+    in_blocks(matrix, span, team, [&](Span block) {
+      with_rows(matrix, [&](auto rows) {
+        in_turn(matrix, block, [&](int64_t i) {
+          const double weight = weights ? weights[i] : 1;
+          add_scaled<Power::two>(rows[i], weight, sums);
+          counts ? add_scaled<Power::zero>(rows[i], weight, sums + d)
+                 : add_scaled(rows[i], weight, sums + d);
+        });
+      });
+    });
+    return 0;
+  });
+}
+
+bool has_large_offset(const Matrix& matrix, const double* weights) {
+  const Sketch sketch(matrix, weights);
+  return std::any_of(sketch.tallies.begin(), sketch.tallies.end(), [&](const Tally& tally) {
+    return square(tally.sum) > kLargeOffset * larger(sketch.rows, tally.count) * tally.squares;
+  });
+}
+
+// By geometric means, so that one stray entry does not pass for its feature's scale.
+bool has_uneven_scales(const Matrix& matrix, const double* weights, const double* squared_norms) {
+  Sketch sketch(matrix, weights);
+  // A rare feature of great size shows in the longest row.
+  const int64_t n = matrix.n_rows;
+  if (n > 0) sketch.add(matrix, std::max_element(squared_norms, squared_norms + n) - squared_norms);
+  double count = kTiny, exponents = 0;
+  for (const Tally& tally : sketch.tallies) count += tally.count, exponents += tally.exponents;
+  return std::any_of(sketch.tallies.begin(), sketch.tallies.end(), [&](const Tally& tally) {
+    if (tally.count == 0) return false;
+    const double octaves = tally.exponents / tally.count - exponents / count;
+    return (tally.count < kLeastSightings ? octaves : fabs(octaves)) > kUnevenOctaves;
+  });
+}
+
+}  // namespace isample

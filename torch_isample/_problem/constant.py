@@ -1,0 +1,30 @@
+"""The best model without weights, which no fit should end above."""
+
+import numpy as np
+
+from torch_isample._problem.inputs import as_numpy
+from torch_isample._problem.problem import Problem
+from torch_isample._runtime.arrays import Array
+
+# The logistic loss has no slope left beyond this score, and the hinges none beyond 1.
+LARGEST_LOGIT = 750.0
+# Enough to find a score to the last digit of its range.
+BISECTIONS = 60
+
+
+def best_constant(problem: Problem) -> Array:
+    """As a point."""
+    point, loss = problem.zero_point(), problem.objective.loss
+    if not problem.objective.bias:
+        return point
+    targets = as_numpy(problem.targets, "y")
+    high = LARGEST_LOGIT
+    if not loss.classifies:
+        high = max(problem.cluster.gather(float(np.abs(targets).max(initial=0))))
+    low = -high
+    for _ in range(BISECTIONS):
+        middle = (low + high) / 2
+        slope = problem.mean(problem.rows.adopt(loss.at(middle, targets)[1]))
+        low, high = (middle, high) if slope < 0 else (low, middle)
+    point[-1] = high
+    return point

@@ -1,0 +1,1 @@
+"""Interior-point steps, for when SDCA makes slow progress."""

@@ -1,0 +1,37 @@
+"""The warning of a fit that has stopped short."""
+
+from torch_isample._solvers.interface import Plan, Solution, StopReason
+
+CAUSES_AND_REMEDIES = {
+    StopReason.MAX_EPOCHS: ("it reached max_epochs={}", "raise max_epochs, tol or the penalty"),
+    StopReason.FLOAT32: (
+        "float32 cannot hold weights that close",
+        "pass X as float64, or raise tol",
+    ),
+    StopReason.HUGE_BIAS: (
+        "the bias has to cancel offsets so large that float64 cannot hold it closely enough",
+        "subtract the features' means, or raise tol",
+    ),
+    StopReason.FLOAT64: (
+        "float64 cannot prove a smaller gap for features this large beside the penalty",
+        "raise tol or the penalty",
+    ),
+    StopReason.OFFSETS: (
+        "it reached max_epochs={} on features with large offsets, and has no bias to take them up",
+        "fit a bias, or raise max_epochs",
+    ),
+    StopReason.RAW_FEATURES: (
+        "it reached max_epochs={}, slowed by the features' offsets or unequal scales",
+        "use sampling='adaptive', which is indifferent to them",
+    ),
+}
+
+
+def describe_shortfall(worst: Solution, plan: Plan) -> str:
+    cause, remedy = CAUSES_AND_REMEDIES[worst.stop_reason]
+    if worst.stop_reason is StopReason.MAX_EPOCHS and not plan.adaptive:
+        remedy = "use sampling='adaptive', or " + remedy
+    return (
+        f"SDCA stopped at a gap of {worst.gap:.3g}, above tol={plan.tol:g}, "
+        f"as {cause.format(plan.max_epochs)}; {remedy}"
+    )
