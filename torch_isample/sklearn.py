@@ -4,9 +4,11 @@ import warnings
 from typing import Any, Self
 
 import numpy as np
+import torch
 
 from torch_isample._checks import check_choice
 from torch_isample._problem.losses import LOSSES
+from torch_isample.linear.model import class_logits
 from torch_isample.linear.sdca import SDCA
 
 try:
@@ -30,11 +32,23 @@ class _SklearnSDCA(SDCA):
     """Warns with the category that scikit-learn's users filter on."""
 
     def _warn_of_shortfall(self, message: str) -> None:
-        warnings.warn(message, ConvergenceWarning, stacklevel=5)
+        warnings.warn(message, ConvergenceWarning, stacklevel=6)
 
 
 class _Estimator(BaseEstimator):
     model_: SDCA
+    l1: float
+
+    @property
+    def penalty(self) -> str:
+        """By this, `SelectFromModel` knows to keep the weights that are not 0."""
+        return "l1" if self.l1 else "l2"
+
+    def compact(self) -> Self:
+        """Drops the duals and the history of `model_`, which are most of a pickle."""
+        check_is_fitted(self)
+        self.model_.compact()
+        return self
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -130,10 +144,11 @@ class SDCAClassifier(ClassifierMixin, _Estimator):
 
     @available_if(lambda self: self.loss == "logistic")
     def predict_proba(self, X: Any) -> np.ndarray:
-        check_is_fitted(self)
-        return np.asarray(
-            self.model_.predict_proba(validate_data(self, X, reset=False, **_READ_IN_PLACE))
-        )
+        return class_logits(torch.from_numpy(self._scores(X))).softmax(1).numpy()
+
+    @available_if(lambda self: self.loss == "logistic")
+    def predict_log_proba(self, X: Any) -> np.ndarray:
+        return class_logits(torch.from_numpy(self._scores(X))).log_softmax(1).numpy()
 
 
 class SDCARegressor(RegressorMixin, _Estimator):

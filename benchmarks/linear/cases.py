@@ -28,6 +28,28 @@ class Case(NamedTuple):
         penalty = f"l1={self.l1:g}" if self.l1 else f"l2={self.l2:g}"
         return f"{self.data} {self.loss} {penalty}"
 
+    def load(self):
+        return load(self.data)
+
+    def solve(self, X, y, tol: float):
+        return fit(self, X, y, tol=tol).weight.detach().cpu()
+
+    def error_of(self, best: float, weights) -> float:
+        return objective(self, *self.load(), weights) / best - 1
+
+    def optimum(self) -> float:
+        """A lower bound within 2e-8 of the optimum. SDCA proposes it, and NumPy proves it."""
+        X, y = self.load()
+        X = X.astype(np.float64)
+        model = fit(self, X, y, threads=None, tol=1e-8, max_epochs=50_000, seed=1)
+        lower = lower_bound(self, X, y, model.dual.numpy())
+        upper = objective(self, X, y, model.weight.detach())
+        if not -1e-12 < upper / lower - 1 < 2e-8:
+            raise RuntimeError(
+                f"{self.name}: the optimum is only known to be in [{lower}, {upper}]"
+            )
+        return lower
+
 
 L2_OF = {
     "w8a": 1e-4,
@@ -105,10 +127,6 @@ def objective(case: Case, X, y, weights) -> float:
     return losses.mean(1).sum() + case.l2 / 2 * (weights**2).sum() + case.l1 * abs(weights).sum()
 
 
-def error_of(case: Case, best: float, weights) -> float:
-    return objective(case, *load(case.data), weights) / best - 1
-
-
 def lower_bound(case: Case, X, y, duals) -> float:
     """By weak duality, whatever the duals are and wherever they come from."""
     signs = signs_of(y)
@@ -124,17 +142,3 @@ def lower_bound(case: Case, X, y, duals) -> float:
     return values[case.loss].mean(1).sum() - (
         0 if case.l1 else (correlation**2).sum() / (2 * case.l2)
     )
-
-
-def optimum(case: Case) -> float:
-    """A lower bound within 2e-8 of the optimum. SDCA proposes it, and NumPy proves it."""
-    X, y = load(case.data)
-    X = X.astype(np.float64)
-    model = ti.SDCA(
-        case.loss, l2=case.l2, l1=case.l1, bias=False, tol=1e-8, max_epochs=50_000, seed=1
-    ).fit(X, y)
-    lower = lower_bound(case, X, y, model.dual.numpy())
-    upper = objective(case, X, y, model.weight.detach())
-    if not -1e-12 < upper / lower - 1 < 2e-8:
-        raise RuntimeError(f"{case.name}: the optimum is only known to lie in [{lower}, {upper}]")
-    return lower

@@ -13,28 +13,29 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks.linear.cases import CASES, OTHER_CASES, TARGETS, Case, error_of, fit, load, optimum
-from benchmarks.linear.peers import MOST_EFFORT, peers_for
-from benchmarks.linear.search import search_settings
+from benchmarks.linear.cases import CASES, OTHER_CASES, TARGETS
+from benchmarks.linear.peers import MOST_EFFORT
+from benchmarks.linear.regression import REGRESSION_CASES
+from benchmarks.linear.search import peers_of, search_settings
 from benchmarks.timing import median_seconds, print_table
 
 # For each case and target, the peers that come near the fastest, and their efforts.
 SETTINGS = Path(__file__).with_name("settings.json")
 
 
-def race(case: Case, best: float, efforts: dict[str, int], target: float, device: str) -> dict:
-    X, y = load(case.data)
+def race(case, best, efforts: dict[str, int], target: float, device: str) -> dict:
+    X, y = case.load()
 
     def reaches_target(weights) -> bool:
-        return error_of(case, best, weights) <= target + 2e-8
+        return case.error_of(best, weights) <= target + 2e-8
 
     def check(name, weights):
         if not reaches_target(weights):
             raise RuntimeError(f"{name} missed {target} on {case.name}")
 
-    contestants = {"SDCA": partial(fit_ours, case, *on_device(X, y, device), target)}
+    contestants = {"SDCA": partial(case.solve, *on_device(X, y, device), target)}
     for name, effort in efforts.items():
-        peer = partial(peers_for(case, X)[name], case, X, y)
+        peer = partial(peers_of(case)[name], case, X, y)
         # This also warms it up. Another version of a peer may need more than the kept effort.
         while not reaches_target(peer(effort)) and effort < MOST_EFFORT:
             effort += 1
@@ -51,10 +52,6 @@ def on_device(X, y, device: str):
     if hasattr(X, "indptr"):
         return torch.sparse_csr_tensor(X.indptr, X.indices, X.data, X.shape, device=device), y
     return torch.from_numpy(X).to(device), y
-
-
-def fit_ours(case: Case, X, y, target: float):
-    return fit(case, X, y, tol=target).weight.detach().cpu()
 
 
 def report(results: dict[str, list[dict]], plot: Path | None) -> None:
@@ -105,6 +102,8 @@ def main() -> None:
     parser.add_argument(
         "--cases", nargs="+", default=[""], help="those whose names hold any of these"
     )
+    both = ["classification", "regression"]
+    parser.add_argument("--lists", nargs="+", choices=both, default=both, help="of cases")
     parser.add_argument("--other", action="store_true", help="a second list of sets and penalties")
     parser.add_argument("--device", default="cpu", help="where SDCA's data lies: cpu or cuda")
     parser.add_argument("--plot", type=Path, help="a PNG file to draw the ratios in")
@@ -116,11 +115,17 @@ def main() -> None:
     torch.set_num_threads(1)
     torch.manual_seed(0)
     threadpool_limits(1)
-    listed = OTHER_CASES if options.other else CASES
-    cases = [case for case in listed if any(part in case.name for part in options.cases)]
+    lists = {"classification": CASES, "regression": REGRESSION_CASES, "other": OTHER_CASES}
+    for name in ["other"] if options.other else options.lists:
+        cases = [case for case in lists[name] if any(part in case.name for part in options.cases)]
+        if cases:
+            report(race_all(cases, options), None if name == "regression" else options.plot)
+
+
+def race_all(cases: list, options) -> dict[str, list[dict]]:
     settings, results = json.loads(SETTINGS.read_text()), {}
     for case in cases:
-        best = optimum(case)
+        best = case.optimum()
         if options.search or case.name not in settings:
             settings[case.name] = search_settings(case, best)
             SETTINGS.write_text(json.dumps(settings, indent=1) + "\n")
@@ -128,7 +133,7 @@ def main() -> None:
         results[case.name] = [
             race(case, best, efforts[str(target)], target, options.device) for target in TARGETS
         ]
-    report(results, options.plot)
+    return results
 
 
 if __name__ == "__main__":

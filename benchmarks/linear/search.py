@@ -5,8 +5,9 @@ import signal
 import time
 from functools import partial
 
-from benchmarks.linear.cases import TARGETS, Case, error_of, load
+from benchmarks.linear.cases import TARGETS, Case
 from benchmarks.linear.peers import MOST_EFFORT, peers_for
+from benchmarks.linear.regression_peers import regression_peers_for
 
 # A peer that takes this many times as long as the best one is not pursued.
 HOPELESS = 2
@@ -14,14 +15,18 @@ HOPELESS = 2
 SHORT = 0.15
 
 
-def trial(peer, case: Case, best: float, effort: int, limit: float) -> tuple[float, float] | None:
+def peers_of(case) -> dict:
+    return (peers_for if isinstance(case, Case) else regression_peers_for)(case, case.load()[0])
+
+
+def trial(peer, case, best, effort: int, limit: float) -> tuple[float, float] | None:
     """CPU seconds and error, or None past the limit. In a child, which can be stopped."""
     reader, writer = multiprocessing.Pipe()
 
     def run():
         signal.setitimer(signal.ITIMER_PROF, limit + SHORT)
         started = time.thread_time()
-        weights = peer(case, *load(case.data), effort)
+        weights = peer(case, *case.load(), effort)
         signal.setitimer(signal.ITIMER_PROF, 0)
         return time.thread_time() - started, weights
 
@@ -29,7 +34,7 @@ def trial(peer, case: Case, best: float, effort: int, limit: float) -> tuple[flo
         seconds, weights = run()
         if seconds < SHORT:
             seconds = min(run()[0] for _ in range(3))
-        writer.send((seconds, error_of(case, best, weights)))
+        writer.send((seconds, case.error_of(best, weights)))
 
     child = multiprocessing.get_context("fork").Process(target=work)
     child.start()
@@ -52,11 +57,11 @@ def loosest(attempt, target: float, low: int) -> tuple[int, float | None]:
     return high, seconds
 
 
-def search_settings(case: Case, best: float) -> dict:
+def search_settings(case, best) -> dict:
     """For each target, the efforts of the peers that come near the fastest."""
-    X = load(case.data)[0]
+    X = case.load()[0]
     found = {str(target): {} for target in TARGETS}
-    for name, peer in peers_for(case, X).items():
+    for name, peer in peers_of(case).items():
         warm_up(peer, case)
         effort = 0
         for target in TARGETS:
@@ -73,10 +78,12 @@ def search_settings(case: Case, best: float) -> dict:
     return {target: contenders(rivals) for target, rivals in found.items()}
 
 
-def warm_up(peer, case: Case) -> None:
+def warm_up(peer, case) -> None:
     """Imports and just-in-time compilation are off the clock."""
-    X, y = load(case.data)
-    peer(case, X[:: len(y) // 200], y[:: len(y) // 200], 4 if case.l1 == 0 else 16)
+    X, y = case.load()
+    few = slice(None, None, len(y) // 200)
+    X = X[few] if isinstance(case, Case) else X[few, :200]
+    peer(case, X, y[few], 4 if getattr(case, "l1", 1) == 0 else 16)
 
 
 def contenders(found: dict[str, tuple[int, float]]) -> dict[str, int]:

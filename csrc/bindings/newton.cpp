@@ -11,12 +11,15 @@ struct NewtonView {
   Output point, scores, duals, correlations;
   Newton newton;
 
+  PrimalState state() const {
+    return {view.points(point), view.per_row(scores), view.per_row(duals),
+            view.correlations(correlations)};
+  }
+
   template <class Action>
   auto run(int threads, const Action& action) {
-    const PrimalState state{view.points(point), view.per_row(scores), view.per_row(duals),
-                            view.correlations(correlations)};
     const NewtonCheck check =
-        on_cpu(view, threads, [&](Team& team) { return action(state, team); });
+        on_cpu(view, threads, [&](Team& team) { return action(state(), team); });
     return std::tuple(as_tuple(check.certificate), check.rows_read, check.zeros_exact);
   }
 };
@@ -43,6 +46,19 @@ void bind_newton(nb::module_& module) {
           },
           nb::arg("cold"), nb::arg("threads"))
       .def(
+          "resume",
+          [](NewtonView& self, const ProblemView& view, Output point, Output scores, Output duals,
+             Output correlations) {
+            if (view.matrix.values != self.view.matrix.values ||
+                (view.problem.l1 > 0) != (self.view.problem.l1 > 0))
+              throw std::invalid_argument("Newton steps cannot resume on another kind of problem");
+            const Output earlier = std::exchange(self.scores, scores);
+            self.point = point, self.duals = duals, self.correlations = correlations;
+            self.newton.resume(view.problem, self.state(), earlier.data());
+          },
+          nb::arg("problem"), array_arg("point"), array_arg("scores"), array_arg("duals"),
+          array_arg("correlations"))
+      .def(
           "step",
           [](NewtonView& self, double tol, int threads) {
             return self.run(threads, [&](const PrimalState& state, Team& team) {
@@ -51,7 +67,7 @@ void bind_newton(nb::module_& module) {
           },
           nb::arg("tol"), nb::arg("threads"))
       .def_static("passes_per_factor",
-                  [](const MatrixView& view) { return passes_per_factor(view.matrix); })
+                  [](const ProblemView& view) { return passes_per_factor(view.problem); })
       .def_static("sample_fits", [](const MatrixView& view, double features) {
         return sample_fits(view.matrix, features);
       });

@@ -15,6 +15,8 @@
 // The certificate relies on each dual domain being an interval that holds 0.
 #pragma once
 
+#include <type_traits>
+
 #include "runtime/scalar_math.h"
 
 namespace isample {
@@ -214,6 +216,11 @@ ISAMPLE_SHARED auto visit_loss(LossChoice choice, Visitor&& visitor) {
     default:
       return visitor(Logistic{});
   }
+}
+
+// Whether its curvature is the same everywhere.
+inline bool is_quadratic(LossChoice choice) {
+  return visit_loss(choice, [](auto loss) { return std::is_same_v<decltype(loss), Squared>; });
 }
 
 ISAMPLE_SHARED double gamma_of(LossChoice choice) {

@@ -88,18 +88,10 @@ double loss_of(const Problem& problem, const double* scores, Span span) {
 }
 
 double sweep_block(const Problem& problem, const Sweep& job, Span block, double* correlations) {
-  const double *scores = job.scores, *targets = problem.targets;
   if (job.point) score_block(problem.matrix, job.point, block, job.scores);
-  if (job.derive_duals) {
-    with_loss(problem.loss, [=, duals = job.duals](auto loss) {
-#pragma omp simd
-      for (int64_t i = block.begin; i < block.end; ++i) {
-        duals[i] = -loss.derivative(scores[i], targets[i]);
-      }
-    });
-  }
+  if (job.derive_duals) derive_duals(problem, job.scores, block, job.duals);
   correlate_block(problem, job.duals, block, correlations);
-  return loss_of(problem, scores, block);
+  return loss_of(problem, job.scores, block);
 }
 
 }  // namespace
@@ -134,6 +126,14 @@ void scaled_squared_norms(const Matrix& matrix, const double* factors, double* o
 void score_rows(const Matrix& matrix, const double* point, double* out, Team& team) {
   team.split(matrix.n_rows, pass_cost(matrix), [&](Span span) {
     in_blocks(matrix, span, team, [&](Span block) { score_block(matrix, point, block, out); });
+  });
+}
+
+void derive_duals(const Problem& problem, const double* scores, Span span, double* out) {
+  with_loss(problem.loss, [=, targets = problem.targets](auto loss) {
+#pragma omp simd
+    for (int64_t i = span.begin; i < span.end; ++i)
+      out[i] = -loss.derivative(scores[i], targets[i]);
   });
 }
 

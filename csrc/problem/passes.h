@@ -15,6 +15,9 @@ void scaled_squared_norms(const Matrix& matrix, const double* factors, double* o
 // out_i = x_i . w + b
 void score_rows(const Matrix& matrix, const double* point, double* out, Team& team);
 
+// out_i = -derivative(score_i, y_i)
+void derive_duals(const Problem& problem, const double* scores, Span span, double* out);
+
 // sum_i c_i loss(score_i, y_i)
 double mean_loss(const Problem& problem, const double* scores, Team& team);
 

@@ -184,9 +184,13 @@ def _weigh_classes(
     )
     if isinstance(class_weight, Mapping):
         known = classes.tolist()
-        for label in class_weight:
-            if label not in known:
-                raise ValueError(f"class_weight names {label!r}, but the classes are {known}")
+        strays = [label for label in class_weight if label not in known]
+        # As in scikit-learn: a fold may lack a class, but beside an unnamed one it looks misspelt.
+        if strays and not all(label in class_weight for label in known):
+            raise ValueError(
+                f"class_weight names {strays[0]!r}, but the classes are {known}; "
+                "to allow for an absent class, name all the others too"
+            )
         factors = np.array([check_number("class_weight", class_weight.get(c, 1)) for c in known])
     elif isinstance(class_weight, str) and class_weight == "balanced":
         sums = np.array(cluster.total(*np.bincount(codes, weights, len(classes))))

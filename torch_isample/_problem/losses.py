@@ -33,6 +33,10 @@ class Loss(NamedTuple):
     gamma: float  # 1 / the largest curvature; 0 if the loss has a kink
     lipschitz: float  # the largest slope; may be infinite
 
+    @property
+    def is_quadratic(self) -> bool:
+        return self.name == "squared"
+
     def at(self, score: float, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The loss and its derivative for each target."""
         values, slopes = np.empty(len(targets)), np.empty(len(targets))

@@ -53,6 +53,11 @@ class Problem:
     def rows(self) -> Rows:
         return self.examples.rows
 
+    def shares(self) -> Array:
+        """Each row's weight in the mean."""
+        weights = self.rows.zeros(self.rows.n) + 1 if self.weights is None else self.weights
+        return weights / self.examples.total_weight
+
     def zero_point(self) -> Array:
         """The weights, followed by the bias."""
         return self.rows.zeros(self.rows.d + 1)

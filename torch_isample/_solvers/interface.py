@@ -49,6 +49,7 @@ class Check(NamedTuple):
 class Method(ABC):
     """A way to get from one check to the next."""
 
+    may_give_way = False  # to a cheaper one, before it has stalled
     has_stalled = False
     has_run_away = False
 

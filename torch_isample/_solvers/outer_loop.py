@@ -10,42 +10,60 @@ from torch_isample._solvers.newton.steps import NewtonSteps
 from torch_isample._solvers.pace import Pace
 from torch_isample._solvers.progress import Progress, Save
 from torch_isample._solvers.sdca.adaptive import AdaptiveRounds
+from torch_isample._solvers.sdca.block import BlockChoice, BlockSteps
 from torch_isample._solvers.sdca.dual_state import DualState
 from torch_isample._solvers.sdca.fixed import AveragedEpochs, FixedEpochs
 
 Start = tuple[Array, Array | None]  # a point, and perhaps duals
 
 
+class Memory:
+    """What a fit leaves to the next one on a path of penalties."""
+
+    newton: NewtonSteps | None = None
+
+
 def solve(
-    problem: Problem, plan: Plan, seed: int, start: Start | None, log: Log, save: Save | None
+    problem: Problem,
+    plan: Plan,
+    seed: int,
+    start: Start | None,
+    log: Log,
+    save: Save | None,
+    memory: Memory,
 ) -> Solution:
     state = DualState(problem, plan, seed)
+    arrays = state.certifier, state.point, state.duals
     progress = Progress(problem, plan, log, save)
     log.distribution(state.probabilities, 0)
-    if start is not None:
+    resumed = memory.newton if memory.newton and memory.newton.resume(*arrays) else None
+    if start is not None and resumed is None:
         found = state.start_from(problem.from_users(start[0]), start[1])
         progress.begin_at(Check(state.point, state.duals, found, "start"))
-    pace, may_change = Pace(problem.rows.n), plan.adaptive and plan.step == "exact"
-    newton = NewtonChoice(problem, pace, allowed=may_change)
-    interior = InteriorChoice(problem, pace, allowed=may_change)
-    method = _dual_method(state, plan, progress)
+    pace, allowed = Pace(problem.rows.n), plan.adaptive and plan.step == "exact"
+    block = BlockChoice(problem, pace, allowed=allowed)
+    newton = NewtonChoice(problem, pace, allowed=allowed and resumed is None)
+    interior = InteriorChoice(problem, pace, allowed=allowed)
+    method: Method = resumed or _dual_method(state, plan, progress)
 
     while progress.stop_reason is None:
-        if newton.is_cheaper(progress.tol):
-            cold = progress.certificate is None
-            method = NewtonSteps(state.certifier, state.point, state.duals, seed, cold=cold)
-        elif interior.is_cheaper(progress):
-            method = InteriorSteps(state.certifier, state.point, state.duals)
-        elif method.has_stalled:
+        if method.has_stalled:
             state.rebuild_iterate()
             method = _dual_method(state, plan, progress)
+        elif method.may_give_way and block.is_cheaper(progress.tol):
+            method = BlockSteps(*arrays)
+        elif method.may_give_way and newton.is_cheaper(progress.tol):
+            method = NewtonSteps(*arrays, seed, cold=progress.certificate is None)
+        elif method.may_give_way and interior.is_cheaper(progress):
+            method = InteriorSteps(*arrays)
         elif method.has_run_away:
             state.return_to_start()
         check = method.advance(progress.tol, progress.epochs_left)
-        for watcher in (pace, newton, interior):
+        for watcher in (pace, block, newton, interior):
             watcher.learn(check)
         progress.record(check)
 
+    memory.newton = method if isinstance(method, NewtonSteps) else None
     state.certifier.make_room()
     return progress.solution()
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -15,9 +15,10 @@ from torch_isample._problem.losses import find_loss
 from torch_isample._problem.problem import Objective
 from torch_isample._problem.rows import Rows, as_rows
 from torch_isample._runtime.arrays import Array, as_tensor
+from torch_isample.linear.columns import check_columns
 from torch_isample.linear.records import Record
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # format 1 has no feature names
 LARGEST = {dtype: torch.finfo(dtype).max for dtype in (torch.float32, torch.float64)}
 OBJECTIVE_SETTINGS = ("loss", "epsilon", "l2", "l1", "fit_bias")
 
@@ -37,6 +38,7 @@ class LinearModel(nn.Module):
     fit_bias: bool
     classes: np.ndarray | None
     history: list[Record]
+    feature_names: list[str] | None = None
 
     def __init__(self, loss: str, epsilon: float | None, l2: float, l1: float, bias: bool) -> None:
         super().__init__()
@@ -50,7 +52,7 @@ class LinearModel(nn.Module):
         """Scores, with one column, or one per class if there are more than two."""
         weight = self._fitted_weight()
         if not (isinstance(X, torch.Tensor) and X.layout == torch.strided):
-            return self._score(as_rows(X, allow_empty=True))
+            return self._checked_scores(X)
         self._check_device(X.device)
         self._check_width(X.shape[-1] if X.ndim else 0)
         dtype = torch.promote_types(X.dtype, weight.dtype)
@@ -73,12 +75,20 @@ class LinearModel(nn.Module):
     def predict_proba(self, X: Any) -> Any:
         """Under the logistic loss, each of `classes`' probability. Among more than two classes,
         the probabilities of each against the rest are normalised."""
-        if self.loss != "logistic":
-            raise ValueError(f"predict_proba needs loss='logistic', not {self.loss!r}")
-        scores = self._checked_scores(X)
-        if scores.shape[1] == 1:
-            scores = torch.cat([-scores, scores], 1)
-        return _like(X, nn.functional.logsigmoid(scores).softmax(1))
+        return _like(X, self._logits(X).softmax(1))
+
+    @torch.no_grad()
+    def predict_log_proba(self, X: Any) -> Any:
+        """The logarithm of `predict_proba`, which stays finite where that rounds to 0."""
+        return _like(X, self._logits(X).log_softmax(1))
+
+    def compact(self) -> Self:
+        """Drops the history and any duals, which are most of a saved model, and returns it.
+
+        It predicts as before, and a warm start goes on from its weights.
+        """
+        self.history = []
+        return self
 
     def extra_repr(self) -> str:
         return f"loss={self.loss!r}, l2={self.l2}, l1={self.l1}, bias={self.fit_bias}"
@@ -92,6 +102,7 @@ class LinearModel(nn.Module):
             "has_bias": self.bias is not None,
             "classes": None if classes is None else classes.tolist(),
             "classes_dtype": None if classes is None else classes.dtype.str,
+            "feature_names": self.feature_names,
             "history": [dataclasses.asdict(record) for record in self.history],
             **{name: getattr(self, name) for name in self._results},
         }
@@ -132,7 +143,7 @@ class LinearModel(nn.Module):
         if classes is not None:
             classes = np.array(classes, extra["classes_dtype"])
         outputs = 1 if classes is None or len(classes) == 2 else len(classes)
-        if weight is None and extra["history"]:
+        if weight is None and extra["gap"] is not None:
             raise KeyError("weight")
         if weight is not None and (weight.ndim != 2 or len(weight) != outputs):
             raise ValueError(
@@ -144,7 +155,8 @@ class LinearModel(nn.Module):
             raise KeyError("bias")
         history = [Record(**record) for record in extra["history"]]
         results = {name: extra[name] for name in self._results}
-        return {**settings, "classes": classes, "history": history, **results}
+        names = extra["feature_names"] if extra["format_version"] > 1 else None
+        return settings | results | {"classes": classes, "history": history, "feature_names": names}
 
     def _kind(self) -> str:
         raise NotImplementedError
@@ -209,8 +221,14 @@ class LinearModel(nn.Module):
         if width != self.weight.shape[1]:
             raise ValueError(f"X has {width} features, but the model has {self.weight.shape[1]}")
 
+    def _logits(self, X: Any) -> torch.Tensor:
+        if self.loss != "logistic":
+            raise ValueError(f"predict_proba needs loss='logistic', not {self.loss!r}")
+        return class_logits(self._checked_scores(X))
+
     def _checked_scores(self, X: Any) -> torch.Tensor:
         self._fitted_weight()
+        check_columns(X, self.feature_names)
         return self._score(as_rows(X, torch.get_num_threads(), allow_empty=True))
 
     def _score(self, rows: Rows) -> torch.Tensor:
@@ -229,6 +247,13 @@ class LinearModel(nn.Module):
             include_last_offset=True,
         )
         return scores if self.bias is None else scores + self.bias.to(dtype)
+
+
+def class_logits(scores: torch.Tensor) -> torch.Tensor:
+    """Of logistic scores, one column for each class. Their softmax is the probabilities."""
+    return nn.functional.logsigmoid(
+        torch.cat([-scores, scores], 1) if scores.shape[1] == 1 else scores
+    )
 
 
 def stack(vectors: list[Array]) -> torch.Tensor:

@@ -3,8 +3,8 @@
 import copy
 import os
 import warnings
-from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
@@ -13,12 +13,13 @@ from torch_isample._checks import check_integer, check_number
 from torch_isample._problem.examples import Examples, read_examples
 from torch_isample._problem.features import centred
 from torch_isample._problem.problem import Objective, pose_problem
-from torch_isample._problem.rows import as_rows
+from torch_isample._problem.rows import Rows
 from torch_isample._runtime.cluster import Cluster
 from torch_isample._runtime.threads import run_problems
 from torch_isample._solvers.interface import Plan, Solution
-from torch_isample._solvers.outer_loop import Start, solve
+from torch_isample._solvers.outer_loop import Memory, Start, solve
 from torch_isample.linear.checkpoint import Checkpoint
+from torch_isample.linear.columns import check_columns, column_names
 from torch_isample.linear.model import LinearModel, stack
 from torch_isample.linear.records import Reporter
 from torch_isample.linear.settings import make_plan, resolve_seed, resolve_threads, seed_of_problem
@@ -32,6 +33,13 @@ class ConvergenceWarning(UserWarning):
         >>> import warnings
         >>> warnings.simplefilter("default", ConvergenceWarning)  # or "error", to raise it
     """
+
+
+class _Data(NamedTuple):
+    examples: Examples  # perhaps centred
+    given: Rows
+    feature_names: list[str] | None
+    cluster: Cluster
 
 
 class SDCA(LinearModel):
@@ -66,6 +74,7 @@ class SDCA(LinearModel):
     Attributes:
         weight, bias: As in `nn.Linear`, with one output for two classes or for regression.
         classes: The sorted labels, or `None` in regression.
+        feature_names: Those of a data frame's columns, or `None`. Later frames must match.
         dual: The feasible dual variables behind `gap`, with a row for each output.
         gap: The relative duality gap, the largest over the outputs. It bounds the error.
         converged: Whether `gap <= tol`.
@@ -168,59 +177,9 @@ class SDCA(LinearModel):
                 "use of checkpoints": checkpoint is not None,
             }
         )
-        if objective.l2 == objective.l1 == 0:
-            raise ValueError(
-                "SDCA needs l2 or l1 above 0: without a penalty there is no certificate"
-            )
-        examples = read_examples(
-            X,
-            y,
-            sample_weight,
-            self.class_weight,
-            objective.loss,
-            threads,
-            cluster,
-            pack=plan.adaptive,
-        )
-        rows = examples.rows
-        if plan.adaptive and objective.bias:
-            examples = centred(examples, cluster, threads)
-        starts = self._warm_starts(examples, cluster)
-        seed = resolve_seed(self.seed)
-        reporter = cluster.together(
-            lambda: Reporter(examples.n_problems, monitor, speaks=cluster.rank == 0)
-        )
-
-        def solve_one(index: int, threads: int) -> Solution:
-            problem = pose_problem(examples, index, objective, cluster, threads)
-            saver = None if checkpoint is None else Checkpoint(checkpoint, problem, index, rows)
-            start = (saver and saver.load()) or starts[index]
-            log, save = reporter.for_problem(index), None if saver is None else saver.offer
-            return solve(problem, plan, seed_of_problem(seed, index), start, log, save)
-
-        with reporter:
-            reporter.describe(
-                self._objective_settings, sampling=self.sampling, step=self.step, tol=plan.tol
-            )
-            solutions = run_problems(
-                solve_one,
-                examples.n_problems,
-                threads=threads,
-                stored=rows.stored,
-                cancel=reporter.cancel,
-                in_turn=cluster.size > 1 or rows.device.type != "cpu",
-            )
-        worst = max(solutions, key=lambda solution: solution.gap)
-        self._commit_fit(
-            [solution.point for solution in solutions],
-            examples,
-            dual=stack([solution.duals for solution in solutions]),
-            gap=worst.gap,
-            converged=worst.gap <= plan.tol,
-            history=reporter.history,
-        )
-        if not self.converged:
-            self._warn_of_shortfall(describe_shortfall(worst, plan))
+        _check_penalty(objective)
+        data = self._read(X, y, sample_weight, objective, plan, threads, cluster)
+        self._fit(data, self._warm_starts(X, data), objective, plan, threads, monitor, checkpoint)
         return self
 
     def path(
@@ -251,16 +210,23 @@ class SDCA(LinearModel):
             raise ValueError(
                 "path needs a list of values for l2, for l1, or one of equal length for each"
             )
-        _, plan, threads = self._checked_settings()
-        rows = as_rows(X, threads, pack=plan.adaptive)
-        models = [self]
+        objective, plan, threads = self._checked_settings()
+        data = self._read(X, y, sample_weight, objective, plan, threads, Cluster())
+        starts, memory, models = self._warm_starts(X, data), Memory(), []
         for values in zip(*given.values(), strict=True):
-            model = copy.deepcopy(models[-1])
-            model.__dict__.update(zip(given, values, strict=True))
-            model.warm_start = self.warm_start or len(models) > 1
-            model.fit(rows, y, sample_weight).warm_start = self.warm_start
-            models.append(model)
-        return models[1:]
+            penalties = dict(zip(given, values, strict=True))
+            objective = objective._replace(**penalties)
+            _check_penalty(objective)
+            models.append(self._unfitted_copy(penalties))
+            solutions = models[-1]._fit(data, starts, objective, plan, threads, memory=memory)
+            starts = [(solution.point, solution.duals) for solution in solutions]
+        if self.weight is not None and not self.weight.requires_grad:
+            return [model.requires_grad_(False) for model in models]
+        return models
+
+    def compact(self) -> Self:
+        self.dual = None
+        return super().compact()
 
     def _kind(self) -> str:
         return "SDCA"
@@ -271,7 +237,96 @@ class SDCA(LinearModel):
             check_integer("seed", self.seed)
         return objective, make_plan(self, objective.loss), resolve_threads(self.threads)
 
-    def _warm_starts(self, examples: Examples, cluster: Cluster) -> list[Start | None]:
+    def _read(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        objective: Objective,
+        plan: Plan,
+        threads: int,
+        cluster: Cluster,
+    ) -> _Data:
+        given = read_examples(
+            X,
+            y,
+            sample_weight,
+            self.class_weight,
+            objective.loss,
+            threads,
+            cluster,
+            pack=plan.adaptive,
+        )
+        names = column_names(X)
+        cluster.check_same({"column names": names})
+        examples = centred(given, cluster, threads) if plan.adaptive and objective.bias else given
+        return _Data(examples, given.rows, names, cluster)
+
+    def _fit(
+        self,
+        data: _Data,
+        starts: Sequence[Start | None],
+        objective: Objective,
+        plan: Plan,
+        threads: int,
+        monitor: Any = None,
+        checkpoint: str | os.PathLike[str] | None = None,
+        memory: Memory | None = None,
+    ) -> list[Solution]:
+        examples, rows, names, cluster = data
+        seed, count = resolve_seed(self.seed), examples.n_problems
+        reporter = cluster.together(lambda: Reporter(count, monitor, speaks=cluster.rank == 0))
+
+        def solve_one(index: int, threads: int) -> Solution:
+            problem = pose_problem(examples, index, objective, cluster, threads)
+            saver = None if checkpoint is None else Checkpoint(checkpoint, problem, index, rows)
+            start = (saver and saver.load()) or starts[index]
+            log, save = reporter.for_problem(index), None if saver is None else saver.offer
+            # One for each of many classes would take too much room.
+            own_memory = memory if memory and count == 1 else Memory()
+            return solve(problem, plan, seed_of_problem(seed, index), start, log, save, own_memory)
+
+        with reporter:
+            reporter.describe(
+                self._objective_settings, sampling=self.sampling, step=self.step, tol=plan.tol
+            )
+            solutions = run_problems(
+                solve_one,
+                count,
+                threads=threads,
+                stored=rows.stored,
+                cancel=reporter.cancel,
+                in_turn=cluster.size > 1 or rows.device.type != "cpu",
+            )
+        worst = max(solutions, key=lambda solution: solution.gap)
+        self._commit_fit(
+            [solution.point for solution in solutions],
+            examples,
+            dual=stack([solution.duals for solution in solutions]),
+            gap=worst.gap,
+            converged=worst.gap <= plan.tol,
+            history=reporter.history,
+            feature_names=names,
+        )
+        if not self.converged:
+            self._warn_of_shortfall(describe_shortfall(worst, plan))
+        return solutions
+
+    def _unfitted_copy(self, changes: dict[str, Any]) -> Self:
+        """A deep copy of a whole module would take longer than a small fit."""
+        unfitted = {
+            "dual": None,
+            "history": [],
+            "_parameters": {**self._parameters, "weight": None, "bias": None},
+        }
+        model = object.__new__(type(self))
+        vars(model).update(
+            {name: _copied(value) for name, value in (vars(self) | unfitted | changes).items()}
+        )
+        return model
+
+    def _warm_starts(self, X: Any, data: _Data) -> Sequence[Start | None]:
+        examples, cluster = data.examples, data.cluster
         warm = bool(self.warm_start) and self.weight is not None
         cluster.check_same({"warm start": warm})
         if not warm:
@@ -279,6 +334,7 @@ class SDCA(LinearModel):
         rows = examples.rows
 
         def check() -> None:
+            check_columns(X, self.feature_names)
             self._check_width(rows.d)
             if not np.array_equal(np.asarray(self.classes), np.asarray(examples.classes)):
                 raise ValueError(
@@ -304,4 +360,17 @@ class SDCA(LinearModel):
         )
 
     def _warn_of_shortfall(self, message: str) -> None:
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
+
+
+def _check_penalty(objective: Objective) -> None:
+    if objective.l2 == objective.l1 == 0:
+        raise ValueError("SDCA needs l2 or l1 above 0: without a penalty there is no certificate")
+
+
+def _copied(value: Any) -> Any:
+    if value is None or isinstance(value, (str, int, float)):
+        return value
+    if isinstance(value, (dict, list, set)) and not value:
+        return value.copy()
+    return copy.deepcopy(value)

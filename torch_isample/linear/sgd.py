@@ -1,5 +1,6 @@
 """The LinearSGD module."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -12,9 +13,12 @@ from torch_isample._problem.problem import Objective, pose_problem
 from torch_isample._runtime.cluster import Cluster
 from torch_isample._runtime.threads import run_problems
 from torch_isample._solvers.sgd.epochs import SCHEDULES, SgdEpochs, SgdPlan
+from torch_isample.linear.columns import column_names
 from torch_isample.linear.model import LinearModel
 from torch_isample.linear.records import Reporter
+from torch_isample.linear.sdca import ConvergenceWarning
 from torch_isample.linear.settings import SAMPLINGS, resolve_seed, resolve_threads, seed_of_problem
+from torch_isample.linear.shortfall import describe_sgd_shortfall
 
 
 class LinearSGD(LinearModel):
@@ -36,12 +40,13 @@ class LinearSGD(LinearModel):
         prox_l2: If false, l2·w is part of each row's gradient, as in the paper's section 5.
         average: The share of the epochs, at the end, over whose steps the result is averaged.
         max_epochs: The number of epochs.
-        tol: Stop earlier, once the relative duality gap is at most this.
+        tol: Stop earlier, once the relative duality gap is at most this. A fit that misses it
+            warns, and returns the best of its epochs.
         track_variance: Record the exact variance of the stochastic gradient after each epoch.
         threads: For several classes side by side, and for the pass after each epoch.
 
     Attributes:
-        weight, bias, classes: As for `SDCA`.
+        weight, bias, classes, feature_names: As for `SDCA`.
         history: A record for every epoch under `"adaptive"`, `tol`, `track_variance` or a monitor;
             otherwise for every tenth, and the last.
         gap: A bound on the relative error, by duality. It is loose, and 1 without a penalty.
@@ -124,7 +129,11 @@ class LinearSGD(LinearModel):
             examples,
             gap=max(gaps),
             history=reporter.history,
+            feature_names=column_names(X),
         )
+        if max(gaps) > plan.tol > 0:
+            message = describe_sgd_shortfall(max(gaps), plan, objective)
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
         return self
 
     def _kind(self) -> str:

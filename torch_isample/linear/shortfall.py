@@ -1,6 +1,8 @@
 """The warning of a fit that has stopped short."""
 
+from torch_isample._problem.problem import Objective
 from torch_isample._solvers.interface import Plan, Solution, StopReason
+from torch_isample._solvers.sgd.epochs import SgdPlan
 
 CAUSES_AND_REMEDIES = {
     StopReason.MAX_EPOCHS: ("it reached max_epochs={}", "raise max_epochs, tol or the penalty"),
@@ -35,3 +37,13 @@ def describe_shortfall(worst: Solution, plan: Plan) -> str:
         f"SDCA stopped at a gap of {worst.gap:.3g}, above tol={plan.tol:g}, "
         f"as {cause.format(plan.max_epochs)}; {remedy}"
     )
+
+
+def describe_sgd_shortfall(gap: float, plan: SgdPlan, objective: Objective) -> str:
+    cause = (
+        f"it reached max_epochs={plan.max_epochs}; use SDCA, which is far quicker to a small gap "
+        "and indifferent to the features' scales, or raise max_epochs or tol"
+    )
+    if objective.l2 == objective.l1 == 0:
+        cause = "without a penalty there is no certificate; set l2 or l1, or leave tol at 0"
+    return f"LinearSGD stopped at a gap of {gap:.3g}, above tol={plan.tol:g}, as {cause}"

@@ -22,17 +22,20 @@ bool is_very_sparse(const Matrix& matrix) {
 }
 
 // Enough rows for a sample's Hessian to be close to the whole, and more if they are cheap.
-double sample_size(const Matrix& matrix, int64_t n_curved) {
+double sample_size(const Problem& problem, int64_t n_curved, Precision precision) {
+  const Matrix& matrix = problem.matrix;
   const double passes = is_very_sparse(matrix) ? kVerySparsePasses : 1;
-  const double cheap =
-      passes * n_curved * row_cost(matrix) / Gram::cost_per_row(matrix, Precision::float64);
+  const double per_row = Gram::cost_per_row(matrix, precision);
+  const double cheap = passes * n_curved * row_cost(matrix) / per_row;
   const double unknowns = matrix.n_features + 1;
-  return smaller(clip(cheap, kLeastRowsPerUnknown * unknowns, kMostRowsPerUnknown * unknowns),
-                 n_curved);
+  const double count = clip(cheap, kLeastRowsPerUnknown * unknowns, kMostRowsPerUnknown * unknowns);
+  return is_quadratic(problem.loss) && exact_model_pays(matrix, count, per_row)
+             ? n_curved
+             : smaller(count, n_curved);
 }
 
-double price_of_factor(const Matrix& matrix, double rows) {
-  return rows * Gram::cost_per_row(matrix, Precision::float64) + Gram::cost_of_factoring(matrix);
+double price_of_factor(const Matrix& matrix, double rows, Precision precision) {
+  return rows * Gram::cost_per_row(matrix, precision) + Gram::cost_of_factoring(matrix.n_features);
 }
 
 class ConjugateGradients : public Direction {
@@ -46,10 +49,14 @@ class ConjugateGradients : public Direction {
   void find(const StepContext& context, Hessian& hessian, double* out, Team& team) override {
     // The sample's own direction will do, until a step shows that the sample has missed something.
     trusted_ &= !context.misjudged;
-    if (context.far || !(current_ && trusted_)) {
+    if (context.l2 != problem_.l2) current_ = factored_ = false;
+    problem_.l2 = context.l2;
+    if ((context.far && !hessian.is_constant()) || !(current_ && trusted_)) {
       hessian.update(context.duals, team);
       update_preconditioner(hessian, team);
     }
+    exact_ = current_ && trusted_ && hessian.is_constant() &&
+             int64_t(sample_.size()) == hessian.n_curved();
     if (current_ && trusted_) return precondition(context.negative_gradient, out);
     sample_ = {};
     solve(context.negative_gradient, hessian, out, team);
@@ -63,11 +70,12 @@ class ConjugateGradients : public Direction {
   // A new factor is bought once conjugate gradients have spent its price on the old one.
   void update_preconditioner(Hessian& hessian, Team& team) {
     const Matrix& matrix = problem_.matrix;
-    const double count = sample_size(matrix, hessian.n_curved());
+    const double count = sample_size(problem_, hessian.n_curved(), hessian.precision(d_));
     const double budget =
         work_since_factoring_ + (factored_ ? kPassesForNextFactor : kPassesForFirstFactor) *
                                     (pass_cost(matrix) + kCostOfCalls);
-    current_ = d_ <= kMostGramFeatures && price_of_factor(matrix, count) <= budget;
+    current_ =
+        d_ <= kMostGramFeatures && price_of_factor(matrix, count, hessian.precision(d_)) <= budget;
     if (!current_ && factored_) return;
     const bool sampled = count < hessian.n_curved(), patchy = sampled && is_very_sparse(matrix);
     if (current_ && sampled && (patchy || !trusted_ || hessian.is_uneven()))
@@ -79,16 +87,24 @@ class ConjugateGradients : public Direction {
       return;
     }
     sample_ = hessian.sample(count);
-    gram_.build(matrix, sample_, Precision::float64, team);
+    if (!factor(hessian.precision(d_), needs_diagonal, team) &&
+        hessian.precision(d_) == Precision::float32) {
+      hessian.distrust_float32();
+      factor(Precision::float64, needs_diagonal, team);
+    }
+    factored_ = true;
+    work_since_factoring_ = 0;
+  }
+
+  bool factor(Precision precision, bool has_diagonal, Team& team) {
+    gram_.build(problem_.matrix, sample_, precision, team);
     for (int64_t j = 0; j <= d_; ++j) {
       // A sample misses rare features.
-      if (needs_diagonal)
+      if (has_diagonal)
         gram_.diagonal(j) = larger(gram_.diagonal(j), kLeastShareOfDiagonal * diagonal_[j]);
       gram_.diagonal(j) += ridge(j);
     }
-    gram_.factor(unknowns_, team);
-    factored_ = true;
-    work_since_factoring_ = 0;
+    return gram_.factor(unknowns_, team);
   }
 
   void precondition(const double* in, double* out) const {
@@ -141,9 +157,12 @@ std::unique_ptr<Direction> conjugate_direction(const Problem& problem) {
   return std::make_unique<ConjugateGradients>(problem);
 }
 
-double passes_per_factor(const Matrix& matrix) {
+double passes_per_factor(const Problem& problem) {
+  const Matrix& matrix = problem.matrix;
   if (matrix.n_features > kMostGramFeatures) return kInfinity;
-  return price_of_factor(matrix, sample_size(matrix, matrix.n_rows)) /
+  const Precision precision =
+      matrix.n_features < kFloat32FromSide ? Precision::float64 : Precision::float32;
+  return price_of_factor(matrix, sample_size(problem, matrix.n_rows, precision), precision) /
          (pass_cost(matrix) + kCostOfCalls);
 }
 

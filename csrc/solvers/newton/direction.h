@@ -4,6 +4,7 @@
 #include <memory>
 #include <vector>
 
+#include "problem/rows/traversal.h"
 #include "solvers/newton/hessian.h"
 
 namespace isample {
@@ -12,11 +13,14 @@ namespace isample {
 struct StepContext {
   const double *point, *duals;
   const double* negative_gradient;  // minus the gradient of the loss and the l2 penalty
+  double l2, l1;
+  double objective, tol;
   bool far;        // the last step changed the objective, and so the Hessian, a lot
   bool closing;    // the direction may have to close the gap, and should be precise
   bool misjudged;  // the last model was a poor one
 };
 
+// It keeps what it has built, and may go on under other penalties.
 class Direction {
  public:
   virtual ~Direction() = default;
@@ -25,23 +29,33 @@ class Direction {
 
   // The rows whose Hessian the last direction was solved for. Empty if it was not a sample's.
   const std::vector<WeightedRow>& sample() const { return sample_; }
+  // Whether that direction's model was the objective itself.
+  bool is_exact() const { return exact_; }
 
  protected:
   std::vector<WeightedRow> sample_;
+  bool exact_ = false;
 };
+
+// For a constant Hessian: whether the rows that a sample of `count` would leave out cost less than
+// the further steps that it would need.
+inline bool exact_model_pays(const Matrix& matrix, double count, double cost_per_row) {
+  return (matrix.n_rows - count) * cost_per_row <
+         kPassesSavedByExactModel * (pass_cost(matrix) + kCostOfCalls);
+}
 
 // For l2 alone: conjugate gradients, preconditioned by the Hessian of an importance sample of the
 // rows, or else by the diagonal.
 std::unique_ptr<Direction> conjugate_direction(const Problem& problem);
 
 // What such a sample's factor costs, in passes. Infinite if there are too many features.
-double passes_per_factor(const Matrix& matrix);
+double passes_per_factor(const Problem& problem);
 
 // With l1: coordinate descent over the features that are or should be non-zero, on the Hessian of
 // such a sample (proximal Newton).
 std::unique_ptr<Direction> coordinate_direction(const Problem& problem, uint64_t seed);
 
-// Whether there is room to copy a full sample's entries of this many features.
+// Whether there is room for the model of this many features.
 bool sample_fits(const Matrix& matrix, double features);
 
 }  // namespace isample

@@ -15,7 +15,7 @@ constexpr int64_t kPanelDepth = 128;
 constexpr int64_t kSkew = 16;
 // Each thread gets a matrix of its own up to this size, which its cache holds.
 constexpr int64_t kMostCopiedSize = 512 * 512;
-// The share of a diagonal entry that rounding may have eaten by the time it becomes a pivot.
+// See Gram::rounding.
 constexpr double kPivotErrorInFloat32 = 1e-6, kPivotErrorInFloat64 = 1e-14;
 
 // The lower triangle of a matrix of side `size`, from row and column `first` on. Its rows are dealt
@@ -64,37 +64,75 @@ void add_panel(const Value* panel, int64_t depth, double sign, Triangle out) {
   });
 }
 
-template <class Row, class Value>
-void spread_out(const Row& row, double factor, int64_t d, Value* out) {
-  if constexpr (Row::kDense) {
-    with_entries(row, [&](auto x) {
-#pragma omp simd
-      for (int64_t k = 0; k < d; ++k) out[k] = factor * x(k);
-    });
-  } else {
-    std::fill_n(out, d, 0);
-    for_quads(row, [&](const auto* at, const Quad& x) {
-      for (int lane = 0; lane < 4; ++lane) out[at[lane]] += factor * x[lane];
-    });
-  }
-}
-
-template <class Value, class Rows>
-void add_as_panels(Rows matrix, const WeightedRow* rows, int64_t count, Triangle out, Team& team) {
-  const int64_t d = out.size - 1, pitch = out.stride + kSkew;
+// fill(first, depth, panel, pitch) writes that many of the `count` vectors.
+template <class Value, class Fill>
+void add_as_panels(int64_t count, Triangle out, Team& team, const Fill& fill) {
+  const int64_t pitch = out.stride + kSkew;
   Buffer<Value> panel(kPanelDepth * pitch);
   std::fill_n(panel.data(), std::min(kPanelDepth, count) * pitch, 0);
   for (int64_t first = 0; first < count; first += kPanelDepth) {
     const int64_t depth = std::min(kPanelDepth, count - first);
-    for (int64_t r = 0; r < depth; ++r) {
-      prefetch(matrix[rows[std::min(first + r + kFetchAhead, count - 1)].row]);
-      const double root = std::sqrt(rows[first + r].weight);
-      spread_out(matrix[rows[first + r].row], root, d, panel.data() + r * pitch);
-      panel[r * pitch + d] = root;
-    }
+    fill(first, depth, panel.data(), pitch);
     add_panel(panel.data(), depth, 1, out);
     team.poll();
   }
+}
+
+template <class Fill>
+void add_as_panels(Precision precision, int64_t count, Triangle out, Team& team, const Fill& fill) {
+  precision == Precision::float32 ? add_as_panels<float>(count, out, team, fill)
+                                  : add_as_panels<double>(count, out, team, fill);
+}
+
+// `features` is null, or lists the d of dense rows that count.
+template <class Value>
+void fill_with_rows(const Matrix& matrix, const WeightedRow* rows, int64_t count,
+                    const int32_t* features, int64_t d, Value* panel, int64_t pitch) {
+  with_rows(matrix, [=](auto view) {
+    for (int64_t r = 0; r < count; ++r) {
+      prefetch(view[rows[std::min(r + kFetchAhead, count - 1)].row]);
+      const auto row = view[rows[r].row];
+      const double root = std::sqrt(rows[r].weight);
+      Value* __restrict out = panel + r * pitch;
+      if constexpr (decltype(view)::kDense) {
+        const auto* upcoming = view[rows[std::min(r + 2, count - 1)].row].values;
+        with_entries(row, [&](auto x) {
+          for (int64_t k = 0; features && k < d; ++k) {
+            prefetch_line(upcoming + features[k]);
+            out[k] = root * x(features[k]);
+          }
+          for (int64_t k = 0; !features && k < d; ++k) out[k] = root * x(k);
+        });
+      } else {
+        std::fill_n(out, d, 0);
+        for_quads(row, [&](const auto* at, const Quad& x) {
+          for (int lane = 0; lane < 4; ++lane) out[at[lane]] += root * x[lane];
+        });
+      }
+      out[d] = root;
+    }
+  });
+}
+
+template <class Value>
+void fill_with_columns(const Matrix& matrix, const std::vector<WeightedRow>& rows, Span columns,
+                       Value* panel, int64_t pitch) {
+  constexpr int64_t kLine = 64 / sizeof(float);
+  const int64_t n = rows.size();
+  visit_rows(matrix, [&](auto view) {
+    if constexpr (decltype(view)::kDense) {
+      for (int64_t r = 0; r < n; ++r) {
+        const auto* upcoming = view[rows[std::min(r + kFetchAhead, n - 1)].row].values;
+        for (int64_t j = columns.begin; j < columns.end; j += kLine / 2)
+          prefetch_line(upcoming + j);
+        const double root = std::sqrt(rows[r].weight);
+        with_entries(view[rows[r].row], [&](auto x) {
+          for (int64_t j = columns.begin; j < columns.end; ++j)
+            panel[(j - columns.begin) * pitch + r] = root * x(j);
+        });
+      }
+    }
+  });
 }
 
 // Quad by quad, so it also writes a little of the upper triangle.
@@ -126,9 +164,9 @@ void add_entry_by_entry(Rows matrix, int64_t d, const WeightedRow* rows, int64_t
   }
 }
 
-double cost_as_panels(const Matrix& matrix, Precision precision) {
+double cost_as_panels(int64_t side, Precision precision) {
   const double speed = kPanelEntriesPerWork * (precision == Precision::float32 ? 2 : 1);
-  return square(matrix.n_features + kPanelPadding) / speed + row_cost(matrix);
+  return square(side + kPanelPadding) / speed + kCostOfDenseEntry * side;
 }
 
 double cost_by_entry(const Matrix& matrix) {
@@ -139,63 +177,93 @@ double cost_by_entry(const Matrix& matrix) {
 }  // namespace
 
 double Gram::cost_per_row(const Matrix& matrix, Precision precision) {
-  return smaller(cost_as_panels(matrix, precision), cost_by_entry(matrix));
+  return smaller(cost_as_panels(matrix.n_features, precision), cost_by_entry(matrix));
 }
 
-double Gram::cost_of_factoring(const Matrix& matrix) {
-  const double d = matrix.n_features + 1;
-  return d * d * (d / kFactorTermsPerWork + kCostOfFactorEntry);
+double Gram::cost_per_vector(int64_t side, Precision precision) {
+  return cost_as_panels(side, precision);
 }
 
-void Gram::resize(int64_t size) {
-  const int64_t stride = (size + kPadding - 1) / kPadding * kPadding;
-  if (stride != stride_) entries_ = Buffer<double>(stride * stride);
+double Gram::cost_of_factoring(double side) {
+  return side * side * (side / kFactorTermsPerWork + kCostOfFactorEntry);
+}
+
+// Threads split the vectors, or the matrix itself if a copy each would be large.
+template <class Add>
+void Gram::add_up(int64_t side, int64_t count, double work, bool splits_matrix, Team& team,
+                  const Add& add) {
+  const int64_t stride = (side + kPadding - 1) / kPadding * kPadding, size = stride * stride;
+  if (stride != stride_) entries_ = Buffer<double>(size);
   stride_ = stride;
-}
-
-void Gram::build(const Matrix& matrix, const std::vector<WeightedRow>& rows, Precision precision,
-                 Team& team) {
-  const int64_t d = matrix.n_features, count = rows.size();
-  resize(d + 1);
-  const int64_t size = stride_ * stride_;
-  const double work = count * cost_per_row(matrix, precision);
-  const bool by_entry = cost_by_entry(matrix) < cost_as_panels(matrix, precision);
-  precision_ = by_entry ? Precision::float64 : precision;
-  const auto add = [&](Span span, double* out, int member, int members) {
-    with_rows(matrix, [&](auto view) {
-      const WeightedRow* first = rows.data() + span.begin;
-      if constexpr (!decltype(view)::kDense) {
-        if (by_entry) return add_entry_by_entry(view, d, first, span.size(), stride_, out, team);
-      }
-      const Triangle triangle{out, 0, d + 1, stride_, member, members};
-      precision == Precision::float32
-          ? add_as_panels<float>(view, first, span.size(), triangle, team)
-          : add_as_panels<double>(view, first, span.size(), triangle, team);
+  if (!splits_matrix || size <= kMostCopiedSize) {
+    team.accumulate(count, work, entries_.data(), size, [&](Span span, double* out) {
+      add(span, Triangle{out, 0, side, stride, 0, 1});
+      return 0;
     });
-    return 0;
-  };
-  // Threads split the rows, or the matrix itself if a copy each would be large.
-  if (by_entry || size <= kMostCopiedSize) {
-    team.accumulate(count, work, entries_.data(), size,
-                    [&](Span span, double* out) { return add(span, out, 0, 1); });
     return;
   }
   std::fill_n(entries_.data(), size, 0.0);
   const int members = team.members_for(work);
-  team.run(members, [&](int member) { add({0, count}, entries_.data(), member, members); });
+  team.run(members, [&](int member) {
+    add(Span{0, count}, Triangle{entries_.data(), 0, side, stride, member, members});
+  });
+}
+
+void Gram::build(const Matrix& matrix, const std::vector<WeightedRow>& rows, Precision precision,
+                 Team& team, const std::vector<int32_t>* features) {
+  const int64_t d = features ? features->size() : matrix.n_features, count = rows.size();
+  const int32_t* listed = d < matrix.n_features ? features->data() : nullptr;
+  const double as_panels = cost_as_panels(d, precision), by_entry = cost_by_entry(matrix);
+  const double work = count * smaller(as_panels, by_entry);
+  precision_ = by_entry < as_panels ? Precision::float64 : precision;
+  add_up(d + 1, count, work, as_panels <= by_entry, team, [&](Span span, Triangle out) {
+    const WeightedRow* own = rows.data() + span.begin;
+    if (by_entry < as_panels) {
+      return with_rows(matrix, [&](auto view) {
+        if constexpr (!decltype(view)::kDense)
+          add_entry_by_entry(view, d, own, span.size(), out.stride, out.entries, team);
+      });
+    }
+    add_as_panels(precision, span.size(), out, team,
+                  [&](int64_t first, int64_t depth, auto* panel, int64_t pitch) {
+                    fill_with_rows(matrix, own + first, depth, listed, d, panel, pitch);
+                  });
+  });
+}
+
+void Gram::build_kernel(const Matrix& matrix, const std::vector<WeightedRow>& rows,
+                        Precision precision, Team& team) {
+  const int64_t d = matrix.n_features, n = rows.size();
+  precision_ = precision;
+  add_up(n, d, d * cost_as_panels(n, precision), true, team, [&](Span span, Triangle out) {
+    add_as_panels(precision, span.size(), out, team,
+                  [&](int64_t first, int64_t depth, auto* panel, int64_t pitch) {
+                    fill_with_columns(matrix, rows,
+                                      {span.begin + first, span.begin + first + depth}, panel,
+                                      pitch);
+                  });
+  });
+}
+
+double Gram::rounding() const {
+  return precision_ == Precision::float32 ? kPivotErrorInFloat32 : kPivotErrorInFloat64;
 }
 
 void Gram::mirror(int64_t size) {
-  for (int64_t j = 0; j < size; ++j) {
-    for (int64_t k = 0; k < j; ++k) entries_[k * stride_ + j] = entries_[j * stride_ + k];
+  constexpr int64_t kLine = 8;  // so many rows at once write whole cache lines
+  for (int64_t first = 0; first < size; first += kLine) {
+    const int64_t last = std::min(first + kLine, size);
+    for (int64_t k = 0; k < last; ++k) {
+      for (int64_t j = std::max(first, k + 1); j < last; ++j)
+        entries_[k * stride_ + j] = entries_[j * stride_ + k];
+    }
   }
 }
 
 // Right-looking, a panel of columns at a time. Pivots are kept above the rounding error of the
 // entries, which only makes the preconditioner a little weaker.
 bool Gram::factor(int64_t size, Team& team) {
-  const double error =
-      precision_ == Precision::float32 ? kPivotErrorInFloat32 : kPivotErrorInFloat64;
+  const double error = rounding();
   bool whole = true;
   size_ = size;
   double* a = entries_.data();

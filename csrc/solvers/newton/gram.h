@@ -17,11 +17,18 @@ class Gram {
  public:
   // In the units of row_cost.
   static double cost_per_row(const Matrix& matrix, Precision precision);
-  static double cost_of_factoring(const Matrix& matrix);
+  static double cost_per_vector(int64_t side, Precision precision);  // of a dense one
+  static double cost_of_factoring(double side);
 
-  // Sets the matrix to the sum of weight (x, 1) (x, 1)^T.
+  // Sets the matrix to the sum of weight (x, 1) (x, 1)^T. Dense rows may keep to some `features`.
   void build(const Matrix& matrix, const std::vector<WeightedRow>& rows, Precision precision,
-             Team& team);
+             Team& team, const std::vector<int32_t>* features = nullptr);
+  // Sets it to the products of dense rows with each other, each row times the root of its weight.
+  void build_kernel(const Matrix& matrix, const std::vector<WeightedRow>& rows, Precision precision,
+                    Team& team);
+
+  // The share of a diagonal entry that rounding may have taken by the time it is a pivot.
+  double rounding() const;
 
   double& diagonal(int64_t j) { return entries_[j * stride_ + j]; }
 
@@ -37,7 +44,9 @@ class Gram {
   void solve(double* v) const;
 
  private:
-  void resize(int64_t size);
+  template <class Add>
+  void add_up(int64_t side, int64_t count, double work, bool splits_matrix, Team& team,
+              const Add& add);
 
   Buffer<double> entries_;  // the lower triangle counts
   int64_t stride_ = 0, size_ = 0;

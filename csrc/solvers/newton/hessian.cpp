@@ -24,6 +24,7 @@ Hessian::Hessian(const Problem& problem, uint64_t seed)
       curved_(problem.matrix.n_rows + 1) {}
 
 void Hessian::update(const double* duals, Team& team) {
+  if (is_constant() && n_curved_ > 0) return;
   const int64_t n = problem_.matrix.n_rows;
   double* curvatures = curvatures_.data();
   const Totals totals = team.sum(n, n, [&](Span span) {
@@ -46,9 +47,10 @@ void Hessian::update(const double* duals, Team& team) {
   total_ = totals.curvature;
   trace_ = totals.trace;
   trace_squares_ = totals.trace_squares;
+  float32_will_do_ &= trace_ > 1 / kFloat32Range && trace_ < kFloat32Range;
   int32_t* curved = curved_.data();
   int64_t count = 0;
-  const double negligible = kNegligibleCurvature * total_ / n;
+  const double negligible = is_constant() ? 0 : kNegligibleCurvature * total_ / n;
   in_blocks(problem_.matrix, {0, n}, team, [&](Span block) {
     in_turn(problem_.matrix, block, [&](int64_t i) {
       curved[count] = i;
@@ -56,6 +58,10 @@ void Hessian::update(const double* duals, Team& team) {
     });
   });
   n_curved_ = count;
+}
+
+Precision Hessian::precision(int64_t side) const {
+  return float32_will_do_ && side >= kFloat32FromSide ? Precision::float32 : Precision::float64;
 }
 
 void Hessian::find_diagonal(double* out, Team& team) {
@@ -116,19 +122,30 @@ void Hessian::equilibrate(Team& team) {
   rows_read += matrix.n_rows;
 }
 
+template <class RowAt>
+std::vector<WeightedRow> Hessian::listed(int64_t count, const RowAt& row_at) {
+  std::vector<WeightedRow> rows(count);
+  for (int64_t r = 0; r < count; ++r) rows[r] = {int32_t(row_at(r)), curvatures_[row_at(r)]};
+  rows_read += count;
+  return rows;
+}
+
+std::vector<WeightedRow> Hessian::all_rows() {
+  return listed(problem_.matrix.n_rows, [](int64_t r) { return r; });
+}
+
 // Chances go partly by curvature, and partly by each row's share of the trace.
 std::vector<WeightedRow> Hessian::sample(double count) {
-  const bool all = count >= n_curved_;
+  if (count >= n_curved_) return listed(n_curved_, [&](int64_t r) { return curved_[r]; });
   const double part = equilibrated_norms_.data() ? kShareByEquilibratedLength : kShareByLength;
   const double by_curvature = (1 - part) * count / total_,
                by_trace = part * count / (trace_ + kTiny);
   const double *curvatures = curvatures_.data(), *lengths = norms();
   const int32_t* curved = curved_.data();
-  std::vector<WeightedRow> rows =
-      sample_rows(n_curved_, smaller(count, n_curved_), random_, [=](int64_t r) {
-        const int32_t i = curved[r];
-        return all ? 1 : curvatures[i] * (by_curvature + by_trace * lengths[i]);
-      });
+  std::vector<WeightedRow> rows = sample_rows(n_curved_, count, random_, [=](int64_t r) {
+    const int32_t i = curved[r];
+    return curvatures[i] * (by_curvature + by_trace * lengths[i]);
+  });
   for (WeightedRow& each : rows) {
     each.row = curved[each.row];
     each.weight *= curvatures[each.row];

@@ -18,6 +18,12 @@ class Hessian {
   // Takes it at the scores that agree with `duals`.
   void update(const double* duals, Team& team);
 
+  // Whether it is the same at every point.
+  bool is_constant() const { return is_quadratic(problem_.loss); }
+  // For a Gram matrix of this side: float32 where that saves time, until it has been found wanting.
+  Precision precision(int64_t side) const;
+  void distrust_float32() { float32_will_do_ = false; }
+
   int64_t n_curved() const { return n_curved_; }
   void find_diagonal(double* out, Team& team);
   void multiply(const double* in, double* out, Team& team);
@@ -32,9 +38,14 @@ class Hessian {
   // About `count` rows, or all, weighted so that their Gram matrix estimates the Hessian.
   std::vector<WeightedRow> sample(double count);
 
+  // Every row, also those without curvature.
+  std::vector<WeightedRow> all_rows();
+
   double rows_read = 0;
 
  private:
+  template <class RowAt>
+  std::vector<WeightedRow> listed(int64_t count, const RowAt& row_at);
   const double* norms() const {
     return equilibrated_norms_.data() ? equilibrated_norms_.data() : problem_.squared_norms;
   }
@@ -45,6 +56,7 @@ class Hessian {
   Buffer<double> equilibrated_norms_;
   Buffer<int32_t> curved_;
   int64_t n_curved_ = 0;
+  bool float32_will_do_ = true;
   double total_ = 0, trace_ = 0, trace_squares_ = 0;
 };
 

@@ -20,9 +20,28 @@ NewtonCheck Newton::start(const PrimalState& state, bool cold, Team& team) {
   return report(certificate_of(state, team));
 }
 
+void Newton::resume(const Problem& problem, const PrimalState& state, const double* scores) {
+  double penalty = 0;
+  for (int64_t j = 0; j < d_; ++j) {
+    const double weight = state.point[j] = evaluated_[j];
+    negative_gradient_[j] += (problem_.l2 - problem.l2) * weight;
+    penalty += weight * problem.l2 / 2 * weight + problem.l1 * fabs(weight);
+  }
+  state.point[d_] = evaluated_[d_];
+  problem_.l2 = problem.l2;
+  problem_.l1 = problem.l1;
+  objective_ = loss_ + penalty;
+  std::copy_n(scores, problem_.matrix.n_rows, state.scores);
+  if (!hessian_.is_constant())
+    derive_duals(problem_, state.scores, {0, problem_.matrix.n_rows}, state.duals);
+  gain_ = 1;
+  misjudged_ = false;
+  resumed_ = true;
+}
+
 NewtonCheck Newton::step(const PrimalState& state, double tol, Team& team) {
   find_direction(state, tol, team);
-  if (tighten_duals(state, tol, team)) {
+  if (!std::exchange(resumed_, false) && tighten_duals(state, tol, team)) {
     const Certificate found = certificate_of(state, team);
     if (found.primal - found.dual <= tol * found.primal) return report(found);
   }
@@ -43,7 +62,8 @@ void Newton::take_start(const PrimalState& state, bool cold, Team& team) {
   if (!cold) return evaluate(state, false, team);
   const double bias = state.point[d_];
   std::fill_n(state.scores, problem_.matrix.n_rows, bias);
-  if (!guess_from_sample(state.point, team)) return evaluate(state, true, team);
+  if (hessian_.is_constant() || !guess_from_sample(state.point, team))
+    return evaluate(state, true, team);
   const double loss_before = mean_loss(problem_, state.scores, team);
   evaluate(state, false, team);
   best_length_ = 1;
@@ -69,11 +89,13 @@ void Newton::evaluate(const PrimalState& state, bool scored, Team& team) {
   }
   negative_gradient_[d_] = problem_.bias ? correlations[d_] + correlations[2 * d_ + 1] : 0;
   objective_ = loss_ + penalty;
+  evaluated_.assign(point, point + d_ + 1);
 }
 
 void Newton::find_direction(const PrimalState& state, double tol, Team& team) {
   const bool far = gain_ > kLargeGain, closing = !far && gain_ < kClosingGain * tol;
-  finder_->find({state.point, state.duals, negative_gradient_.data(), far, closing, misjudged_},
+  finder_->find({state.point, state.duals, negative_gradient_.data(), problem_.l2, problem_.l1,
+                 objective_, tol, far, closing, misjudged_},
                 hessian_, direction_.data(), team);
 }
 
@@ -85,7 +107,7 @@ bool Newton::tighten_duals(const PrimalState& state, double tol, Team& team) {
   const double* direction = direction_.data();
   const double error = 0.5 * (inner(negative_gradient_.data(), direction, d_ + 1) -
                               l1_slope(problem_, state.point, direction, 0));
-  if (sample.empty() || !zeros_exact_ ||
+  if (sample.empty() || finder_->is_exact() || !zeros_exact_ ||
       !(error * hessian_.n_curved() < tol * objective_ * sample.size()))
     return false;
   const auto correlation_of = [&](double dual) {
@@ -117,11 +139,13 @@ bool Newton::tighten_duals(const PrimalState& state, double tol, Team& team) {
 
 void Newton::move(const PrimalState& state, Team& team) {
   const double objective_before = objective_, gain_before = gain_;
-  const bool full_step_is_likely = fabs(best_length_ - 1) < kFullStepWindow;
+  const bool full_step_is_likely = finder_->is_exact() || fabs(best_length_ - 1) < kFullStepWindow;
   if (!(full_step_is_likely && try_full_step(state, team))) take_best_step(state, team);
   gain_ = fabs(objective_before / objective_ - 1);
-  misjudged_ =
-      best_length_ < kShortStep || (gain_before < kLargeGain && gain_ > kSlowFall * gain_before);
+  // An exact model gains slowly only while features are still joining it.
+  const bool slow = gain_before < kLargeGain && gain_ > kSlowFall * gain_before &&
+                    !(finder_->is_exact() && problem_.l1 > 0);
+  misjudged_ = best_length_ < kShortStep || slow;
 }
 
 void Newton::take_best_step(const PrimalState& state, Team& team) {
@@ -148,7 +172,7 @@ void Newton::take_best_step(const PrimalState& state, Team& team) {
 
 // Undoes it if it went well past the minimum along its line.
 bool Newton::try_full_step(const PrimalState& state, Team& team) {
-  const std::vector<double> origin(state.point, state.point + d_ + 1);
+  const std::vector<double> origin = evaluated_;
   constexpr double kRounding = 1e-13;
   const double highest = objective_ * (1 + kRounding);
   const auto slope = [&](double length) {
@@ -160,6 +184,7 @@ bool Newton::try_full_step(const PrimalState& state, Team& team) {
   evaluate(state, false, team);
   best_length_ = slope_before / (slope_before - slope(1));
   zeros_exact_ = true;
+  if (!(slope_before < 0)) best_length_ = 1;
   if (best_length_ > kLeastFullStep && objective_ <= highest) return true;
   std::copy(origin.begin(), origin.end(), state.point);
   evaluate(state, false, team);

@@ -24,6 +24,9 @@ class Newton {
 
   // Needs nothing but the point. A `cold` one is replaced by a guess from a sample of the rows.
   NewtonCheck start(const PrimalState& state, bool cold, Team& team);
+  // In place of `start`: goes on from where it ended, which had these `scores`, under the penalties
+  // of `problem`. It keeps its models of the Hessian, so l1 must stay 0 or stay above it.
+  void resume(const Problem& problem, const PrimalState& state, const double* scores);
   // One step, unless better duals for the same point bring the relative gap within `tol`.
   NewtonCheck step(const PrimalState& state, double tol, Team& team);
 
@@ -44,11 +47,11 @@ class Newton {
   Random random_;
   Hessian hessian_;
   std::unique_ptr<Direction> finder_;
-  std::vector<double> negative_gradient_, direction_;
+  std::vector<double> evaluated_, negative_gradient_, direction_;  // the first is a point
   double loss_ = 0, objective_ = 0, rows_read_ = 0;
   // Of the last step: the length that would have been best, and the share of the objective gained.
   double best_length_ = 0, gain_ = 1;
-  bool misjudged_ = false, zeros_exact_ = true;
+  bool misjudged_ = false, zeros_exact_ = true, resumed_ = false;
 };
 
 }  // namespace isample

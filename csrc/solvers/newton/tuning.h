@@ -66,10 +66,19 @@ constexpr double kLongestEquilibrated = 10;
 constexpr double kVerySparse = 0.15;
 constexpr double kVerySparsePasses = 4;
 
-// Conjugate gradients, for l2 alone
+// A constant Hessian from all rows saves about this many passes, in the steps that a sample needs.
+constexpr double kPassesSavedByExactModel = 10;
 
+// Gram matrices
+
+// From this side on they are made in float32, while the trace is within this factor of 1.
+constexpr double kFloat32FromSide = 64;
+constexpr double kFloat32Range = 1e20;
 // Beyond this many features a Gram matrix takes too much memory and time.
 constexpr double kMostGramFeatures = 2048;
+
+// Conjugate gradients, for l2 alone
+
 // The first factor may cost this many passes, as the diagonal in its place costs as many. A later
 // one may cost the second number, plus what has been spent on iterating with the old one.
 constexpr double kPassesForFirstFactor = 100;
@@ -80,42 +89,6 @@ constexpr double kLeastShareOfDiagonal = 0.5;
 // by which the Hessian is due for renewal.
 constexpr double kConjugateTolerance = 0.01;
 constexpr double kMostConjugateIterations = 100;
-
-// Coordinate descent, with l1
-
-// A weight of 0 joins the working set if its gradient is above this share of l1.
-constexpr double kJoiningGradient = 0.9;
-// The working set may double in a step, and gain this many more, so that it starts quickly.
-constexpr double kJoiningFeatures = 200;
-// The sample has this many rows for each feature, with this many features added so that a small
-// working set still gets a fair sample.
-constexpr double kRowsPerFeature = 15;
-constexpr double kExtraFeatures = 50;
-// After a poor model that grows by this factor, up to a limit at which the copy is a pass's work.
-constexpr double kSampleGrowth = 1.5;
-constexpr double kMostRowsPerFeature = 100;
-// Near the optimum the sample's error is what limits a step's gain, so it is this much larger.
-constexpr double kNearSampleFactor = 5;
-// The sample's copy has about this many entries at most, which bounds its memory.
-constexpr double kMostCopiedEntries = 8e6;
-// The sample cannot judge a feature that it holds fewer times than this. The diagonal is then
-// raised to this share of the true one.
-constexpr double kRareFeatureCount = 10;
-constexpr double kRareShareOfDiagonal = 0.7;
-// The sweeps end once more of them would add this share to the model's gain. A direction that has
-// to close the gap needs the second.
-constexpr double kSweepTolerance = 0.02;
-constexpr double kClosingSweepTolerance = 1e-4;
-// They may cost this many passes, about as much as the rest of a fit, and on small data the second
-// number, which is a few milliseconds. Whatever they cost, their number is between the last two.
-constexpr double kPassesForSweeps = 20;
-constexpr double kLeastWorkForSweeps = 1e7;
-constexpr double kLeastSweeps = 5;
-constexpr double kMostSweeps = 2000;
-// A Gram matrix is considered if a sweep over it is this many times cheaper than one over the
-// columns. Its price includes this many sweeps.
-constexpr double kGramAdvantage = 3;
-constexpr double kTypicalSweeps = 20;
 
 // Measured costs
 
@@ -130,12 +103,5 @@ constexpr double kCostOfStartingEntry = 16;
 // A factor of side d costs d^2 (d / the first + the second).
 constexpr double kFactorTermsPerWork = 60;
 constexpr double kCostOfFactorEntry = 8;
-// A sweep over a Gram matrix of side d costs (d + the first)^2 / the second.
-constexpr double kGramSweepPadding = 40;
-constexpr double kGramEntriesPerWork = 8;
-// A sweep over columns reads each entry twice, and costs this much for each column.
-constexpr double kCostOfColumn = 30;
-// Setting the columns up costs this many such sweeps.
-constexpr double kSweepsToSetUpColumns = 3;
 
 }  // namespace isample

@@ -14,24 +14,23 @@ from torch_isample._solvers.progress import Progress
 class InteriorChoice:
     def __init__(self, problem: Problem, pace: Pace, *, allowed: bool) -> None:
         loss, rows = problem.objective.loss, problem.rows
-        self._rows, self._pace, self._after_sdca = rows, pace, False
+        self._rows, self._pace = rows, pace
         is_piecewise_quadratic = loss.name != "logistic"
         self._open = (
             allowed and is_piecewise_quadratic and rows.backend is cpu and problem.cluster.size == 1
         )
 
     def is_cheaper(self, progress: Progress) -> bool:
-        if not (self._open and self._after_sdca):
+        if not (self._open and self._pace.is_known):
             return False
         passes = tuning.TYPICAL_STEPS * tuning.PASSES_PER_STEP
-        a_pass, a_factor = _core.NormalEquations.costs(self._rows.view)
+        a_factor = _core.cost_of_factoring_features(self._rows.view)
         if math.isinf(a_factor) or progress.epochs_left < 2 * passes:
             return False
         work = a_factor + tuning.WORK_PER_ROW * self._rows.n + tuning.WORK_PER_STEP
-        cost = passes + tuning.TYPICAL_STEPS * work / a_pass
+        cost = passes + tuning.TYPICAL_STEPS * work / _core.cost_of_pass(self._rows.view)
         late = progress.share_used >= tuning.LATEST_SHARE
         return late or self._pace.needs_more_than(cost, progress.tol)
 
     def learn(self, check: Check) -> None:
         self._open &= check.method != "interior"
-        self._after_sdca = check.method == "active"

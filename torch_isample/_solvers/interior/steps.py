@@ -23,11 +23,8 @@ class InteriorSteps(Method):
         """They start afresh, and write each step's result to all three."""
         self._certifier, self._shown_point, self._shown_duals = certifier, point, duals
         self._problem = problem = certifier.problem
-        rows, weights = problem.rows, problem.weights
-        self._shares = (
-            np.ones(rows.n) if weights is None else weights
-        ) / problem.examples.total_weight
-        self._equations = _core.NormalEquations(rows.view)
+        rows, self._shares = problem.rows, problem.shares()
+        self._equations = _core.Gram(rows.view)
         self._sizes = np.sqrt(
             feature_moments(rows, self._shares, False, problem.cluster, problem.threads)[0]
         )
@@ -46,8 +43,8 @@ class InteriorSteps(Method):
         with np.errstate(all="ignore"):
             self._step(tol)
         found = self._certifier.certify(self._shown_point, self._shown_duals)
-        self._steps, self._primal = self._steps + 1, found.primal
-        gained = found.absolute_gap < self._least_gap
+        self._steps, self._primal = self._steps + 1, min(self._primal, found.primal)
+        gained = found.absolute_gap < self._least_gap or self._boxes.barrier() > tol * self._primal
         self._setbacks = 0 if gained else self._setbacks + 1
         self._least_gap = min(self._least_gap, found.absolute_gap)
         self.has_stalled |= (
@@ -78,7 +75,7 @@ class InteriorSteps(Method):
         problem = self._problem
         by_row, diagonal = self._add_up(self._boxes.shares * curvatures)
         diagonal[:-1] += problem.objective.l2
-        self._equations.factor(by_row, diagonal, problem.objective.bias, problem.threads)
+        self._equations.factor_features(by_row, diagonal, problem.objective.bias, problem.threads)
 
     def _solve(
         self, curvatures: np.ndarray, aims: np.ndarray
@@ -97,11 +94,12 @@ class InteriorSteps(Method):
     def _show(self) -> None:
         """A weight is 0 if its dual is further inside the box than the weight could matter."""
         problem, count = self._problem, len(self._owners)
-        l1 = problem.objective.l1
+        loss, _, l1, _ = problem.objective
         self._shown_duals[:] = problem.nearest_duals(self._add_up(self._boxes.duals)[0])
         self._shown_point[:] = self._point
         if l1 > 0:
-            effects = abs(self._point[:-1]) * (l1 + abs(self._shown_duals).max() * self._sizes)
+            slope = min(loss.lipschitz, math.sqrt(2 * self._primal / (loss.gamma or math.ulp(0))))
+            effects = abs(self._point[:-1]) * (l1 + slope * self._sizes)
             inside = self._boxes.slacks[:, count:].min(0) / l1
             self._shown_point[:-1][effects < inside * self._primal] = 0
 

@@ -9,7 +9,8 @@ WORK_PER_STEP = 3e5
 # Whatever they cost, they take over once SDCA has used this share of max_epochs, if the rest is
 # enough for them.
 LATEST_SHARE = 0.5
-# They have stalled after this many steps in all, or this many without a smaller gap.
+# They have stalled after this many steps in all, or this many without a smaller gap once the
+# barrier is within tol.
 MOST_STEPS = 100
 MOST_SETBACKS = 15
 

@@ -1,5 +1,7 @@
 """Whether Newton steps would be cheaper than more of SDCA. A fit turns to them once at most."""
 
+from functools import cached_property
+
 from torch_isample import _core
 from torch_isample._problem.problem import Problem
 from torch_isample._runtime import cpu
@@ -10,37 +12,45 @@ from torch_isample._solvers.pace import Pace
 
 class NewtonChoice:
     def __init__(self, problem: Problem, pace: Pace, *, allowed: bool) -> None:
-        self._problem, self._open = problem, allowed and _suits(problem)
-        self._pace = pace
-        self._nonzeros = float(problem.rows.d)
-        self._factor_cost: float = tuning.CHEAP_FACTOR
-        if self._open and problem.objective.l1 == 0:
-            passes = _core.Newton.passes_per_factor(problem.rows.view)
-            self._factor_cost = min(passes, tuning.DEAREST_FACTOR)
+        self._problem, self._pace, self._open = problem, pace, allowed and _suits(problem)
+        self._sparsity = 1.0
 
     def is_cheaper(self, tol: float) -> bool:
-        if not self._open or (self._problem.objective.l1 > 0 and not self._has_few_nonzeros()):
+        if not (self._open and has_room(self._problem, self._sparsity)):
             return False
-        return self._sdca_is_slower(tol) if self._pace.is_known else self._pays_from_the_start()
+        if not self._pace.is_known:
+            return self._pays_from_the_start()
+        factors = 1 if self._problem.objective.loss.is_quadratic else tuning.FACTORS_OF_NEWTON_FIT
+        cost = tuning.PASSES_OF_NEWTON_FIT + factors * self._factor_cost
+        return self._pace.needs_more_than(cost, tol)
 
     def learn(self, check: Check) -> None:
         self._open &= check.method != "newton"
-        self._nonzeros = (1 - check.certificate.sparsity) * self._problem.rows.d
+        self._sparsity = check.certificate.sparsity
 
-    def _has_few_nonzeros(self) -> bool:
-        rows = self._problem.rows
-        few = self._nonzeros <= max(rows.n / tuning.ROWS_PER_NONZERO, tuning.FEW_NONZEROS)
-        return few and _core.Newton.sample_fits(rows.view, self._nonzeros)
+    @cached_property
+    def _factor_cost(self) -> float:
+        if self._problem.objective.l1 > 0:
+            return tuning.CHEAP_FACTOR
+        return min(_core.Newton.passes_per_factor(self._problem.view), tuning.DEAREST_FACTOR)
 
     def _pays_from_the_start(self) -> bool:
-        rows, (loss, _, l1, _) = self._problem.rows, self._problem.objective
+        problem = self._problem
+        rows, (loss, l2, l1, _) = problem.rows, problem.objective
+        # Otherwise SDCA needs no acceleration, and so only a few epochs.
+        weak_l2 = l2 * loss.gamma * problem.examples.count < problem.mean_squared_norm()
+        if l1 > 0:
+            return weak_l2 or rows.d <= tuning.FEW_FEATURES
+        if loss.is_quadratic and weak_l2:
+            return self._factor_cost < tuning.SINGLE_FACTOR
         close_guess = not loss.rests and rows.n >= tuning.ROWS_FOR_CLOSE_GUESS * rows.d
-        limit = tuning.FAIR_FACTOR if close_guess else tuning.CHEAP_FACTOR
-        return l1 > 0 or self._factor_cost < limit
+        return self._factor_cost < (tuning.FAIR_FACTOR if close_guess else tuning.CHEAP_FACTOR)
 
-    def _sdca_is_slower(self, tol: float) -> bool:
-        cost = tuning.PASSES_OF_NEWTON_FIT + tuning.FACTORS_OF_NEWTON_FIT * self._factor_cost
-        return self._pace.needs_more_than(cost, tol)
+
+def has_room(problem: Problem, sparsity: float) -> bool:
+    """With l1, the steps copy the features whose weights are not 0."""
+    rows = problem.rows
+    return problem.objective.l1 == 0 or _core.Newton.sample_fits(rows.view, (1 - sparsity) * rows.d)
 
 
 def _suits(problem: Problem) -> bool:

@@ -15,15 +15,15 @@ CHEAP_FACTOR = 3
 # feature, since a sample then gives a close first guess.
 FAIR_FACTOR = 6
 ROWS_FOR_CLOSE_GUESS = 200
+# A quadratic loss needs only one, which pays up to the cost of SDCA's quickest accelerated fits.
+SINGLE_FACTOR = 60
+# With l1 and this few features, they are cheap however strong l2 is.
+FEW_FEATURES = 128
 
 # The steps keep several more vectors of features. There is room for them up to this many
 # features, or with this many rows for each.
 ROOMY_FEATURES = 1_000_000
 ROOMY_ROWS_PER_FEATURE = 4
-# With l1 they need this many rows for each non-zero weight, or the dual is the better conditioned
-# problem. Up to the second number of non-zeros they are cheap in any case.
-ROWS_PER_NONZERO = 20
-FEW_NONZEROS = 128
 
 # They have stalled after this many steps that lowered neither the objective nor the gap, which
 # happens at the limit of float64, or after far more steps than a healthy fit takes.

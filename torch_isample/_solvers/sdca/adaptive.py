@@ -14,6 +14,8 @@ from torch_isample._solvers.sdca.operator import Outcome
 
 
 class AdaptiveRounds(Method):
+    may_give_way = True
+
     def __init__(self, state: DualState, start: Certificate | None) -> None:
         self._state, self._best = state, start
         self._most_epochs: float = tuning.MOST_EPOCHS

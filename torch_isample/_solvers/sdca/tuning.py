@@ -64,6 +64,15 @@ SHARD_WEIGHT = 0.5
 # Distances are measured on at most this many entries of a vector, which bounds their memory.
 MOST_WATCHED = 1 << 18
 
+# Block steps
+
+# They start a fit if their factor costs fewer passes than SDCA's quickest fits.
+CHEAP_BLOCK = 50
+# It is made in float32 if the rows' squared norms are within this factor of 1, and again in float64
+# if a step fails to divide the gap by the second number.
+FLOAT32_RANGE = 1e20
+LEAST_BLOCK_FALL = 10
+
 # CUDA: how many rows step at once
 
 # Few enough for most correlated data at first, and at most enough to fill a device.

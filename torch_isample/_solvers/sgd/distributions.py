@@ -19,11 +19,7 @@ class Draws(NamedTuple):
 
 class Distributions:
     def __init__(self, problem: Problem) -> None:
-        rows, weights = problem.rows, problem.weights
-        self._problem = problem
-        self.shares = (
-            np.ones(rows.n) if weights is None else weights
-        ) / problem.examples.total_weight
+        rows, self._problem, self.shares = problem.rows, problem, problem.shares()
         self.squared_norms = rows.squared_norms + problem.objective.bias
         self._norms = np.sqrt(self.squared_norms)
         self._defensive = _normalised(

@@ -1,0 +1,73 @@
+// The tuning constants of Newton steps with l1. Work is in the units of row_cost.
+#pragma once
+
+namespace isample {
+
+// The working set
+
+// A weight of 0 joins it if its gradient is above this share of l1.
+constexpr double kJoiningGradient = 0.9;
+// A model that later steps will use again also holds the features above this share.
+constexpr double kLikelyGradient = 0.5;
+// It may double in a step, and gain this many more, so that it starts quickly.
+constexpr double kJoiningFeatures = 200;
+// Columns cost little more than the pass that finds them, so it may gain this many of those.
+constexpr double kJoiningColumns = 4000;
+// The Gram matrix of all features is made once it costs at most this many times the smaller ones.
+constexpr double kAllFeaturesFactor = 3;
+
+// The sample of the rows
+
+// It has this many rows for each feature, with this many features added so that a small working
+// set still gets a fair sample.
+constexpr double kRowsPerFeature = 15;
+constexpr double kExtraFeatures = 50;
+// After a poor model that grows by this factor, up to a limit at which the copy is a pass's work.
+constexpr double kSampleGrowth = 1.5;
+constexpr double kMostRowsPerFeature = 100;
+// Near the optimum the sample's error is what limits a step's gain, so it is this much larger.
+constexpr double kNearSampleFactor = 5;
+// Its copy has about this many entries at most, which bounds its memory.
+constexpr double kMostCopiedEntries = 8e6;
+// It cannot judge a feature that it holds fewer times than this. The diagonal is then raised to
+// this share of the true one.
+constexpr double kRareFeatureCount = 10;
+constexpr double kRareShareOfDiagonal = 0.7;
+
+// The descent
+
+// It brings its gap down to this share far from the optimum or while features are missing, and
+// otherwise to the second. A direction that may close the true gap aims at the third share of tol.
+constexpr double kRoughShare = 0.1;
+constexpr double kFairShare = 0.01;
+constexpr double kShareOfTol = 0.3;
+// A sweep that gains this share of the first one's is moving the last digits.
+constexpr double kNegligibleGain = 1e-24;
+// Between sweeps over all features, the gap falls to this share, or is extrapolated this often.
+constexpr double kFallPerRound = 0.03;
+constexpr double kCyclesPerRound = 3;
+constexpr double kMostRounds = 200;
+// The support is factored once that costs at most this many times the sweeps so far.
+constexpr double kShareBeforeFactoring = 2;
+// Sweeps may cost this many passes, about as much as the rest of a fit, and on small data the
+// second number, which is a few milliseconds.
+constexpr double kPassesForSweeps = 20;
+constexpr double kLeastWorkForSweeps = 1e7;
+// The price of a Gram matrix includes this many sweeps over it.
+constexpr double kTypicalSweeps = 20;
+
+// Measured costs
+
+// A coordinate's step costs this, plus a unit for so many entries of a Gram matrix's row, or the
+// third number for each entry of its column.
+constexpr double kCostOfCoordinate = 15;
+constexpr double kGramEntriesPerWork = 8;
+constexpr double kCostOfColumnEntry = 2;
+// Setting the columns up costs this many sweeps. With a few sweeps, an entry costs the second.
+constexpr double kSweepsToSetUpColumns = 3;
+constexpr double kCostOfCopiedEntry = 10;
+// The factor of a support of k features costs k^2 (k / the first + the second).
+constexpr double kSupportTermsPerWork = 30;
+constexpr double kCostOfSupportEntry = 4;
+
+}  // namespace isample

@@ -1,0 +1,81 @@
+"""One exact dual step for all rows at once: ridge regression on few, long rows.
+
+With weights w = u / l2, the duals a and the bias solve `gamma a + X w + b = y`, a linear system in
+the rows' products with each other. Later steps take out what rounding has left.
+"""
+
+import math
+
+import numpy as np
+
+from torch_isample import _core
+from torch_isample._problem.certificate import Certifier
+from torch_isample._problem.problem import Problem
+from torch_isample._runtime import cpu
+from torch_isample._solvers.interface import Check, Method
+from torch_isample._solvers.pace import Pace
+from torch_isample._solvers.sdca import tuning
+
+
+class BlockChoice:
+    """Whether they would be cheaper than more of SDCA. A fit tries them once."""
+
+    def __init__(self, problem: Problem, pace: Pace, *, allowed: bool) -> None:
+        rows, (loss, _, l1, _), self._pace = problem.rows, problem.objective, pace
+        self._cost = math.inf
+        wide_ridge = loss.is_quadratic and l1 == 0 and rows.n < rows.d
+        if allowed and wide_ridge and rows.backend is cpu and problem.cluster.size == 1:
+            self._cost = _core.cost_of_factoring_rows(rows.view) / _core.cost_of_pass(rows.view)
+
+    def is_cheaper(self, tol: float) -> bool:
+        return self._cost < tuning.CHEAP_BLOCK or self._pace.needs_more_than(self._cost, tol)
+
+    def learn(self, check: Check) -> None:
+        if check.method == "block":
+            self._cost = math.inf
+
+
+class BlockSteps(Method):
+    def __init__(self, certifier: Certifier, point: np.ndarray, duals: np.ndarray) -> None:
+        """They start afresh, and change all three in place."""
+        self._certifier, self._point, self._duals = certifier, point, duals
+        self._problem = problem = certifier.problem
+        self._shares, self._gram = problem.shares(), _core.Gram(problem.rows.view)
+        self._counted = np.flatnonzero(self._shares)
+        self._roots = np.sqrt(self._shares[self._counted])
+        in_range = 1 / tuning.FLOAT32_RANGE < problem.mean_squared_norm() < tuning.FLOAT32_RANGE
+        self._start(in_float32=in_range)
+
+    def advance(self, tol: float, epochs_left: float) -> Check:
+        if self._wants_float64:
+            self._start(in_float32=False)
+        problem, (loss, l2, _, bias) = self._problem, self._problem.objective
+        residuals = problem.targets - self._certifier.scores - loss.gamma * self._duals
+        change, shift = self._solved(self._roots * residuals[self._counted]), 0.0
+        if bias:
+            # The duals must sum to 0.
+            shift = ((self._roots * change).sum() + (self._shares * self._duals).sum() / l2) / (
+                self._roots * self._of_bias
+            ).sum()
+            change -= shift * self._of_bias
+        moves = np.zeros(problem.rows.n)
+        moves[self._counted] = change / self._roots
+        self._duals += l2 * moves
+        self._point[:-1] += self._certifier.correlate(moves)[:-1]
+        self._point[-1] += shift
+        found = self._certifier.certify(self._point, self._duals)
+        if not found.absolute_gap < self._gap / tuning.LEAST_BLOCK_FALL:
+            self._wants_float64, self.has_stalled = self._in_float32, not self._in_float32
+        self._gap = found.absolute_gap
+        return Check(self._point, self._duals, found, "block", problem.rows.n)
+
+    def _start(self, *, in_float32: bool) -> None:
+        problem, (loss, l2, _, _) = self._problem, self._problem.objective
+        self._gram.factor_rows(self._shares, loss.gamma * l2, in_float32, problem.threads)
+        self._of_bias = self._solved(self._roots.copy())
+        self._point[:] = self._duals[:] = self._certifier.scores[:] = 0
+        self._in_float32, self._wants_float64, self._gap = in_float32, False, math.inf
+
+    def _solved(self, vector: np.ndarray) -> np.ndarray:
+        self._gram.solve(vector)
+        return vector
