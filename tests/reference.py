@@ -1,5 +1,8 @@
 """The objective and its dual in plain NumPy, and small problems to try them on."""
 
+import itertools
+from fractions import Fraction
+
 import numpy as np
 import scipy.sparse
 import torch
@@ -114,3 +117,26 @@ def on_device(X, device, sparse=None):
         X = scipy.sparse.csr_matrix(X)
         return torch.sparse_csr_tensor(X.indptr, X.indices, X.data, X.shape, device=device)
     return torch.from_numpy(X).to(device)
+
+
+def make_raw_problem(loss, seed, n=150, d=8, largest_offset=1e9):
+    """Columns as they come: scales from 1e-3 to 1e6, and offsets on about half of them."""
+    random = np.random.default_rng(seed)
+    X, y = make_problem(loss, n, d, seed)
+    scales = 10 ** random.permutation(np.linspace(-3, 6, d))
+    offsets = random.permutation(np.geomspace(1, largest_offset, d)) * (np.arange(d) % 2)
+    return X * scales + offsets * random.choice([-1, 1], d), y
+
+
+def precise_primal(model, X, y, sample_weight=None):
+    """`primal`, with scores that lose no digits to the features' offsets."""
+    w, b = coefficients(model)
+    exact = sum(Fraction(x) * Fraction(weight) for x, weight in zip(X[0], w, strict=True))
+    scores = (X - X[0]) @ w + float(exact + Fraction(b))
+    _, y, shares = _setting(model, X, y, sample_weight, 0)
+    return shares @ value(model.loss, scores, y) + model.l2 / 2 * w @ w + model.l1 * abs(w).sum()
+
+
+def methods(model):
+    """That a fit took, in order."""
+    return [method for method, _ in itertools.groupby(record.method for record in model.history)]

@@ -29,9 +29,34 @@ double checked_norm(const Matrix& matrix, const Rows& rows, int64_t i) {
   return code < 0 ? code : squared_norm(row);
 }
 
-void score_block(const Matrix& matrix, const double* point, Span block, double* out) {
+// The features whose weights are not 0, if reading only those of a dense row is quicker.
+class Support {
+ public:
+  Support(const Matrix& matrix, const double* point) {
+    constexpr int64_t kEntriesPerLookup = 16;
+    const size_t most = matrix.sparse || !point ? 0 : matrix.n_features / kEntriesPerLookup;
+    for (int64_t j = 0; j < matrix.n_features && features.size() < most; ++j) {
+      if (point[j] != 0) features.push_back(j);
+    }
+    is_small = features.size() < most;
+  }
+
+  std::vector<int32_t> features;
+  bool is_small;
+};
+
+void score_block(const Matrix& matrix, const double* point, const Support& support, Span block,
+                 double* out) {
   with_rows(matrix, [&](auto rows) {
     const double bias = point[matrix.n_features];
+    if constexpr (decltype(rows)::kDense) {
+      for (int64_t i = block.begin; support.is_small && i < block.end; ++i) {
+        double sum = 0;
+        for (const int32_t j : support.features) sum += rows[i].entry(j) * point[j];
+        out[i] = sum + bias;
+      }
+      if (support.is_small) return;
+    }
     const bool far = !is_packed<decltype(rows)> && outgrows_cache(matrix);
     in_turn(matrix, block, [&](int64_t i) {
       if (far && i + 2 < block.end) prefetch_weights(rows[i + 2], point);
@@ -44,26 +69,52 @@ void score_block(const Matrix& matrix, const double* point, Span block, double* 
   });
 }
 
+// Dense rows go four at a time, which spares three of four loads and stores of the sum.
+template <class Rows>
+void add_listed(const Problem& problem, Rows rows, const double* duals, const int64_t* listed,
+                int64_t count, double* __restrict out) {
+  const int64_t d = problem.matrix.n_features;
+  const auto factor = [&](int64_t k) { return problem.share(listed[k]) * duals[listed[k]]; };
+  double total = 0;
+  int64_t k = 0;
+  if constexpr (Rows::kDense) {
+    for (; k + 4 <= count; k += 4) {
+      const double a = factor(k), b = factor(k + 1), c = factor(k + 2), e = factor(k + 3);
+      const auto *xa = rows[listed[k]].values, *xb = rows[listed[k + 1]].values,
+                 *xc = rows[listed[k + 2]].values, *xe = rows[listed[k + 3]].values;
+      with_means(rows.means, [&](auto less_mean) {
+#pragma omp simd
+        for (int64_t j = 0; j < d; ++j) {
+          out[j] += (a * less_mean(xa[j], j) + b * less_mean(xb[j], j)) +
+                    (c * less_mean(xc[j], j) + e * less_mean(xe[j], j));
+        }
+      });
+      total += (a + b) + (c + e);
+    }
+  }
+  const bool far = !is_packed<Rows> && outgrows_cache(problem.matrix);
+  for (; k < count; ++k) {
+    if (far && k + 2 < count) prefetch_weights(rows[listed[k + 2]], out);
+    add_scaled(rows[listed[k]], factor(k), out);
+    total += factor(k);
+  }
+  if (problem.bias) out[d] += total;
+}
+
 void correlate_block(const Problem& problem, const double* duals, Span block,
                      double* correlations) {
-  // Listing the rows first spares a branch that cannot be predicted.
-  int64_t listed[kLongestBlock], count = 0;
-  in_turn(problem.matrix, block, [&](int64_t i) {
-    listed[count] = i;
-    count += duals[i] != 0;
-  });
-  const int64_t d = problem.matrix.n_features, second = problem.bias ? d + 1 : 0;
-  with_rows(problem.matrix, [&, problem](auto rows) {
-    const bool far = !is_packed<decltype(rows)> && outgrows_cache(problem.matrix);
-    const auto target = [&](int64_t i) { return correlations + (duals[i] < 0) * second; };
-    for (int64_t k = 0; k < count; ++k) {
-      if (far && k + 2 < count) prefetch_weights(rows[listed[k + 2]], target(listed[k + 2]));
-      const int64_t i = listed[k];
-      const double factor = problem.share(i) * duals[i];
-      add_scaled(rows[i], factor, target(i));
-      if (problem.bias) target(i)[d] += factor;
-    }
-  });
+  for (int side = 0; side <= problem.bias; ++side) {
+    // Listing the rows first spares a branch that cannot be predicted.
+    int64_t listed[kLongestBlock], count = 0;
+    in_turn(problem.matrix, block, [&](int64_t i) {
+      listed[count] = i;
+      count += (duals[i] != 0) & (!problem.bias | ((duals[i] < 0) == side));
+    });
+    with_rows(problem.matrix, [&, problem](auto rows) {
+      add_listed(problem, rows, duals, listed, count,
+                 correlations + side * (problem.matrix.n_features + 1));
+    });
+  }
 }
 
 // sum_i c_i term(loss, i) over a span of rows.
@@ -87,8 +138,9 @@ double loss_of(const Problem& problem, const double* scores, Span span) {
   });
 }
 
-double sweep_block(const Problem& problem, const Sweep& job, Span block, double* correlations) {
-  if (job.point) score_block(problem.matrix, job.point, block, job.scores);
+double sweep_block(const Problem& problem, const Sweep& job, const Support& support, Span block,
+                   double* correlations) {
+  if (job.point) score_block(problem.matrix, job.point, support, block, job.scores);
   if (job.derive_duals) derive_duals(problem, job.scores, block, job.duals);
   correlate_block(problem, job.duals, block, correlations);
   return loss_of(problem, job.scores, block);
@@ -124,8 +176,10 @@ void scaled_squared_norms(const Matrix& matrix, const double* factors, double* o
 }
 
 void score_rows(const Matrix& matrix, const double* point, double* out, Team& team) {
+  const Support support(matrix, point);
   team.split(matrix.n_rows, pass_cost(matrix), [&](Span span) {
-    in_blocks(matrix, span, team, [&](Span block) { score_block(matrix, point, block, out); });
+    in_blocks(matrix, span, team,
+              [&](Span block) { score_block(matrix, point, support, block, out); });
   });
 }
 
@@ -145,11 +199,12 @@ double mean_loss(const Problem& problem, const double* scores, Team& team) {
 double sweep(const Problem& problem, const Sweep& job, Team& team) {
   const Matrix& matrix = problem.matrix;
   const int64_t length = (matrix.n_features + 1) * (problem.bias ? 2 : 1);
+  const Support support(matrix, job.point);
   return team.accumulate(matrix.n_rows, pass_cost(matrix), job.correlations, length,
                          [&](Span span, double* correlations) {
                            double loss = 0;
                            in_blocks(matrix, span, team, [&](Span block) {
-                             loss += sweep_block(problem, job, block, correlations);
+                             loss += sweep_block(problem, job, support, block, correlations);
                            });
                            return loss;
                          });

@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import convex
 import cuda_on_host
 import numpy as np
 import pytest
@@ -57,6 +58,16 @@ def test_every_loss_penalty_and_layout(loss, settings, dtype, layout, kernels):
     assert model.converged
     assert_certified(model, X, y, weights)
     assert kernels.contention()[0] > 1
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("loss", ["hinge", "squared"])
+def test_offsets_and_scales_are_taken_out(loss, sparse, kernels):
+    X, y = make_problem(loss, n=60, d=4)
+    X = X * [1e-2, 1, 30, 1e3] + [0, 2020, 0, 1e5]
+    model = ti.SDCA(loss, l2=0.1, tol=1e-3, seed=0).fit(on_device(X, "cpu", sparse), y)
+    best = convex.optimum(loss, X, y, 0.1)
+    assert model.converged and primal(model, X, y) == pytest.approx(best, rel=1e-3)
 
 
 @pytest.mark.parametrize("d", [1, 20, 50, 100, 300])

@@ -66,6 +66,7 @@ def small():
     with ti.Monitor(folder / f"unbiased-{rank}") as monitor:
         fit("no bias", ti.SDCA(l2=0.1, bias=False, seed=0), X, signs, monitor=monitor)
     fit("lasso", ti.SDCA("squared", l2=0, l1=0.1, tol=1e-7, seed=0), X, scores, weights)
+    fit("raw", ti.SDCA("huber", l2=0.01, seed=0), X * np.logspace(-2, 3, 12) + 2020, scores)
     fit(
         "paper",
         ti.SDCA("hinge", l2=0.1, sampling="importance", average=True, seed=0),

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import convex
 import numpy as np
 import pytest
 import torch
@@ -85,6 +86,9 @@ def test_uneven_empty_and_one_class_shards_get_a_global_certificate(small):
     assert_certified(joined(small, "classes", 3), X, labels, 1 / np.bincount(codes)[codes])
     assert_certified(joined(small, "lasso", 3), X, scores, np.arange(300) % 3)
     assert_certified(joined(small, "paper", 3), X.astype("f4"), scores > 0)
+    raw = X * np.logspace(-2, 3, 12) + 2020
+    best = convex.optimum("huber", raw, scores, 0.01)
+    assert primal(joined(small, "raw", 3), raw, scores) == pytest.approx(best, rel=1e-4)
     for name in ("warm", "after-errors"):
         assert_certified(joined(small, name, 3), X, scores > 0)
 

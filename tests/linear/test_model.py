@@ -246,7 +246,7 @@ def test_format_1_opens(kind):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda state: state["_extra_state"].update(format_version=2), "format 2.*upgrade"),
+        (lambda state: state["_extra_state"].update(format_version=3), "format 3.*upgrade"),
         (lambda state: state["_extra_state"].update(model="LinearSGD"), "state of LinearSGD"),
         (lambda state: state["_extra_state"].pop("dual"), "damaged.*dual"),
         (lambda state: state.pop("_extra_state"), "no format_version"),
@@ -294,3 +294,13 @@ def test_checkpoint_format_1_opens(tmp_path):
     torch.save(state, tmp_path / "problem0-rank0of1.pt")
     model = ti.SDCA(l2=2, bias=False).fit([[1.0], [-1.0]], [1, 0], checkpoint=tmp_path)
     assert [(record.method, record.gap) for record in model.history] == [("start", 0)]
+
+
+@pytest.mark.parametrize("kind", [ti.SDCA, ti.LinearSGD])
+def test_a_compact_state_holds_nothing_for_each_row(kind, tmp_path):
+    X, y = make_problem(n=20_000)
+    model, loaded = kind(seed=0).fit(X, y), kind()
+    torch.save(model.compact().state_dict(), tmp_path / "model.pt")
+    assert (tmp_path / "model.pt").stat().st_size < 4000
+    loaded.load_state_dict(torch.load(tmp_path / "model.pt", weights_only=True))
+    assert torch.equal(loaded(X), model(X)) and loaded.gap == model.gap

@@ -1,8 +1,12 @@
+import pickle
+
 import numpy as np
 import pytest
 from reference import make_problem
+from scipy.special import log_expit
 from sklearn.datasets import load_breast_cancer, load_diabetes
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import Lasso, Ridge
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -51,9 +55,48 @@ def test_in_a_pipeline_under_grid_search(estimator, load, score):
 def test_warm_starts_follow_new_settings_and_warnings_are_scikit_learns():
     X, y = make_problem()
     estimator = SDCAClassifier("hinge", l2=0.1, max_epochs=1, warm_start=True, random_state=0)
-    with pytest.warns(ConvergenceWarning):
+    with pytest.warns(ConvergenceWarning) as caught:
         estimator.fit(X, y)
+    assert caught[0].filename == __file__
     model = estimator.set_params(l2=0.2, max_epochs=1000).fit(X, y).model_
     assert (model.l2, model.history[0].method, model.converged) == (0.2, "start", True)
     with pytest.raises(ValueError, match="choose from 'squared', 'huber'"):
         SDCARegressor("hinge").fit(X, y)
+
+
+@pytest.mark.parametrize("kind", [SDCAClassifier, SDCARegressor])
+def test_select_from_model_keeps_the_non_zeros_of_an_l1_fit(kind):
+    X, y = make_problem(kind().loss)
+    selector = SelectFromModel(kind(l2=0, l1=0.05, random_state=0)).fit(X, y)
+    non_zero = selector.estimator_.coef_.ravel() != 0
+    assert 3 < non_zero.sum() < 12
+    np.testing.assert_array_equal(selector.get_support(), non_zero)
+
+
+def test_probabilities_follow_assigned_coefficients():
+    X, y = make_problem()
+    estimator = SDCAClassifier("logistic").fit(X, y)
+    estimator.coef_, estimator.intercept_ = np.ones((1, 12)), np.array([-900.0])
+    logs = log_expit(np.outer(X.sum(1) - 900, [-1, 1]))
+    np.testing.assert_allclose(estimator.predict_log_proba(X), logs, atol=1e-12)
+    np.testing.assert_allclose(estimator.predict_proba(X), np.exp(logs), atol=1e-12)
+
+
+def test_a_class_weight_may_name_a_class_that_a_fold_lacks():
+    X, y = make_problem()
+    named, present = (
+        SDCAClassifier(class_weight={-1: 1, 1: 3} | absent, random_state=0).fit(X, y)
+        for absent in ({7: 5}, {})
+    )
+    np.testing.assert_array_equal(named.coef_, present.coef_)
+
+
+def test_a_compact_pickle_is_small_predicts_alike_and_starts_warm():
+    X, y = make_problem(n=20_000)
+    estimator = SDCAClassifier(warm_start=True, random_state=0).fit(X, y)
+    scores, whole = estimator.decision_function(X), len(pickle.dumps(estimator))
+    saved = pickle.dumps(estimator.compact())
+    assert len(saved) < 4000 < whole / 10
+    loaded = pickle.loads(saved)
+    np.testing.assert_array_equal(loaded.decision_function(X), scores)
+    assert loaded.fit(X, y).model_.history[0].method == "start"

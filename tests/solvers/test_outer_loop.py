@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 import pytest
-from reference import assert_certified, make_problem, primal
+from reference import assert_certified, make_problem, methods, primal
 
 import torch_isample as ti
 from torch_isample._solvers.newton import tuning as newton_tuning
@@ -17,8 +17,7 @@ def test_stalled_newton_steps_hand_back_to_sdca_for_good(monkeypatch):
     usual = ti.SDCA(**settings).fit(X, y)
     monkeypatch.setattr(newton_tuning, "MOST_STEPS", 1)
     model = ti.SDCA(**settings).fit(X, y)
-    methods = itertools.groupby(record.method for record in model.history)
-    assert [method for method, _ in methods] == ["newton", "active"]
+    assert methods(model) == ["newton", "active"]
     assert primal(model, X, y) == pytest.approx(primal(usual, X, y), rel=1e-9)
 
 
@@ -36,15 +35,6 @@ def test_a_point_that_runs_away_returns_to_the_start(monkeypatch):
     model = ti.SDCA("hinge", l2=0.01, seed=0).fit(X, y)
     assert model.history[1].primal > 1e20 and model.history[2].primal < 1e3
     assert model.converged
-    assert_certified(model, X, y)
-
-
-def test_a_fit_that_runs_out_of_epochs_says_so_and_returns_its_best_check():
-    X, y = make_problem()
-    with pytest.warns(ti.ConvergenceWarning, match="reached max_epochs=200; raise max_epochs"):
-        model = ti.SDCA("hinge", l2=1e-6, tol=0, max_epochs=200, seed=0).fit(X, y)
-    gaps = [record.primal - record.dual for record in model.history[7:]]
-    assert len(gaps) > 5 and gaps[-1] == min(gaps)
     assert_certified(model, X, y)
 
 

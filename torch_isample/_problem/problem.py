@@ -1,8 +1,11 @@
 """One binary or regression problem, as csrc/problem/problem.h states it."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
+
+import torch
 
 from torch_isample import _core
 from torch_isample._problem.examples import Examples
@@ -11,6 +14,8 @@ from torch_isample._problem.losses import Loss
 from torch_isample._problem.rows import Rows
 from torch_isample._runtime.arrays import Array, as_tensor, export
 from torch_isample._runtime.cluster import Cluster
+
+SUMMING_ERROR = 1e-13  # of an objective, relative to it
 
 
 class Objective(NamedTuple):
@@ -74,6 +79,14 @@ class Problem:
         rounded[-1] = point[-1]
         return self.from_users(self._in_models_type(self.to_users(rounded)))
 
+    def survives_rounding(self, point: Array, primal: float) -> bool:
+        """Whether `rounded` would change the objective no more than the order of its sums does."""
+        if self.examples.dtype != torch.float64 or self.rows.means is None:
+            return self.examples.dtype == torch.float64
+        loss, error = self.objective.loss, math.ulp(float(self.to_users(point)[-1]))
+        slope = math.sqrt(2 * primal / loss.gamma) if loss.gamma else loss.lipschitz
+        return error * slope <= SUMMING_ERROR * primal
+
     def to_users(self, point: Array) -> Array:
         """The same model, for the features as they were before centring."""
         return self._with_bias_shifted(point, -1)
@@ -108,9 +121,9 @@ class Problem:
     def _with_bias_shifted(self, point: Array, sign: int) -> Array:
         if self.rows.means is None:
             return point
-        shifted, weights = point * 1, as_numpy(sign * point[:-1], "weights")
+        shifted, weights = point * 1, as_numpy(point[:-1], "weights")
         means = as_numpy(self.rows.means, "means")
-        shifted[-1] = _core.precise_inner(weights, means, float(point[-1]))
+        shifted[-1] = sign * _core.precise_inner(weights, means, sign * float(point[-1]))
         return shifted
 
 

@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable
 
-import torch
-
 from torch_isample._problem.certificate import LONG_VECTOR, Certificate, Certifier, make_feasible
 from torch_isample._problem.problem import Problem
 from torch_isample._runtime.arrays import Array
@@ -117,9 +115,9 @@ class Progress:
 
     def _as_delivered(self, check: Check) -> Check:
         """The certificate must be for the weights as the user gets them."""
-        problem = self._problem
-        exact = problem.examples.dtype == torch.float64 and problem.rows.means is None
-        return check if check.rounded or exact else self._certified(check, check.point, check.duals)
+        if check.rounded or self._problem.survives_rounding(check.point, check.certificate.primal):
+            return check
+        return self._certified(check, check.point, check.duals)
 
     def _certified(self, check: Check, point: Array, duals: Array) -> Check:
         point = self._problem.rounded(point)

@@ -25,6 +25,8 @@ from torch_isample.linear.records import Reporter
 from torch_isample.linear.settings import make_plan, resolve_seed, resolve_threads, seed_of_problem
 from torch_isample.linear.shortfall import describe_shortfall
 
+IMMUTABLE = frozenset({type(None), bool, int, float, str})
+
 
 class ConvergenceWarning(UserWarning):
     """A fit stopped before its gap reached `tol`.
@@ -314,15 +316,14 @@ class SDCA(LinearModel):
 
     def _unfitted_copy(self, changes: dict[str, Any]) -> Self:
         """A deep copy of a whole module would take longer than a small fit."""
-        unfitted = {
-            "dual": None,
-            "history": [],
-            "_parameters": {**self._parameters, "weight": None, "bias": None},
-        }
         model = object.__new__(type(self))
-        vars(model).update(
-            {name: _copied(value) for name, value in (vars(self) | unfitted | changes).items()}
-        )
+        fields = vars(model)
+        fields.update(vars(self), dual=None, history=[], _parameters={}, **changes)
+        for name, value in fields.items():
+            if type(value) not in IMMUTABLE:
+                empty = isinstance(value, dict | list | set) and not value
+                fields[name] = value.copy() if empty else copy.deepcopy(value)
+        model._parameters.update(self._parameters, weight=None, bias=None)
         return model
 
     def _warm_starts(self, X: Any, data: _Data) -> Sequence[Start | None]:
@@ -366,11 +367,3 @@ class SDCA(LinearModel):
 def _check_penalty(objective: Objective) -> None:
     if objective.l2 == objective.l1 == 0:
         raise ValueError("SDCA needs l2 or l1 above 0: without a penalty there is no certificate")
-
-
-def _copied(value: Any) -> Any:
-    if value is None or isinstance(value, (str, int, float)):
-        return value
-    if isinstance(value, (dict, list, set)) and not value:
-        return value.copy()
-    return copy.deepcopy(value)

@@ -52,11 +52,20 @@ int64_t most_entries(const PackedRow<Value>& row) {
   return 4 * row.count;
 }
 
+// Runs loop(less_mean), where less_mean(value, k) is the entry that a dense row's value k stands
+// for.
+template <class Loop>
+auto with_means(const double* means, const Loop& loop) {
+  if (means) return loop([means](double value, int64_t k) { return value - means[k]; });
+  return loop([](double value, int64_t) { return value; });
+}
+
 // Runs loop(x), where x(k) is the row's entry k.
 template <class Value, class Loop>
 auto with_entries(const DenseRow<Value>& row, const Loop& loop) {
-  if (row.means) return loop([row](int64_t k) { return row.values[k] - row.means[k]; });
-  return loop([row](int64_t k) -> double { return row.values[k]; });
+  return with_means(row.means, [&](auto less_mean) {
+    return loop([=, values = row.values](int64_t k) { return less_mean(values[k], k); });
+  });
 }
 
 // The weights are those of v: if `thresholded` soft-thresholded, and if `scaled` times `factors`.

@@ -122,21 +122,16 @@ void Hessian::equilibrate(Team& team) {
   rows_read += matrix.n_rows;
 }
 
-template <class RowAt>
-std::vector<WeightedRow> Hessian::listed(int64_t count, const RowAt& row_at) {
-  std::vector<WeightedRow> rows(count);
-  for (int64_t r = 0; r < count; ++r) rows[r] = {int32_t(row_at(r)), curvatures_[row_at(r)]};
-  rows_read += count;
+std::vector<WeightedRow> Hessian::curved_rows() {
+  std::vector<WeightedRow> rows(n_curved_);
+  for (int64_t r = 0; r < n_curved_; ++r) rows[r] = {curved_[r], curvatures_[curved_[r]]};
+  rows_read += n_curved_;
   return rows;
-}
-
-std::vector<WeightedRow> Hessian::all_rows() {
-  return listed(problem_.matrix.n_rows, [](int64_t r) { return r; });
 }
 
 // Chances go partly by curvature, and partly by each row's share of the trace.
 std::vector<WeightedRow> Hessian::sample(double count) {
-  if (count >= n_curved_) return listed(n_curved_, [&](int64_t r) { return curved_[r]; });
+  if (count >= n_curved_) return curved_rows();
   const double part = equilibrated_norms_.data() ? kShareByEquilibratedLength : kShareByLength;
   const double by_curvature = (1 - part) * count / total_,
                by_trace = part * count / (trace_ + kTiny);

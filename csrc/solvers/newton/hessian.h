@@ -38,14 +38,10 @@ class Hessian {
   // About `count` rows, or all, weighted so that their Gram matrix estimates the Hessian.
   std::vector<WeightedRow> sample(double count);
 
-  // Every row, also those without curvature.
-  std::vector<WeightedRow> all_rows();
-
   double rows_read = 0;
 
  private:
-  template <class RowAt>
-  std::vector<WeightedRow> listed(int64_t count, const RowAt& row_at);
+  std::vector<WeightedRow> curved_rows();
   const double* norms() const {
     return equilibrated_norms_.data() ? equilibrated_norms_.data() : problem_.squared_norms;
   }

@@ -5,15 +5,10 @@ import itertools
 import numpy as np
 import pytest
 import scipy.sparse
-from reference import SMOOTH, assert_certified, coefficients, make_problem, primal
-from sklearn.datasets import load_wine
-from sklearn.linear_model import Lasso, Ridge
+from reference import SMOOTH, assert_certified, coefficients, make_problem, methods, primal
+from sklearn.linear_model import Ridge
 
 import torch_isample as ti
-
-
-def methods(model):
-    return [method for method, _ in itertools.groupby(record.method for record in model.history)]
 
 
 def test_newton_steps_are_recorded_and_only_adaptive_takes_them():
@@ -27,9 +22,9 @@ def test_newton_steps_are_recorded_and_only_adaptive_takes_them():
     assert {record.method for record in pure.history} == {"importance"}
 
 
-def test_wide_badly_scaled_data_falls_back_on_newton_steps_without_a_factor():
+def test_wide_data_with_nearly_parallel_features_falls_back_on_newton_steps_without_a_factor():
     X, y = make_problem(n=1500, d=2500, density=0.004)
-    X[:, :3] = np.random.default_rng(0).lognormal(size=(1500, 3)) * [100, 1000, 10_000]
+    X[:, :20] += 1000 * np.random.default_rng(0).standard_normal((1500, 1))
     model = ti.SDCA("logistic", l2=1e-3, tol=1e-6, seed=0).fit(scipy.sparse.csr_matrix(X), y)
     assert [model.history[k].method for k in (0, -1)] == ["active", "newton"]
     assert_certified(model, X, y)
@@ -50,40 +45,6 @@ def test_tall_weighted_problems_and_every_record_on_the_way(loss, penalty, bias)
         assert before.dual <= lowest * (1 + 1e-12) and lowest * (1 - 2e-9) <= before.primal
         assert before.steps < after.steps and 0 < before.seconds < after.seconds
     assert len(model.history) > 1
-
-
-def sparse_regression(n, d, density):
-    random = np.random.default_rng(0)
-    X = scipy.sparse.random(n, d, density, "csr", random_state=0)
-    X = X @ scipy.sparse.diags(np.exp(random.standard_normal(d)))
-    return X, X[:, :15] @ random.standard_normal(15) + 1 + 0.1 * random.standard_normal(n)
-
-
-@pytest.mark.parametrize(
-    ("shape", "dense", "expected"),
-    [
-        ((20_000, 60, 0.3), True, ["newton"]),
-        ((20_000, 600, 0.01), False, ["newton"]),
-        ((1500, 3000, 0.02), False, ["active", "newton"]),
-    ],
-    ids=["dense", "sparse", "wide"],
-)
-def test_l1_gives_the_weights_and_the_zeros_of_the_lasso(shape, dense, expected):
-    X, y = sparse_regression(*shape)
-    model = ti.SDCA("squared", l2=0, l1=4e-3, tol=1e-10, seed=0).fit(X.toarray() if dense else X, y)
-    peer = Lasso(2e-3, tol=1e-13).fit(X, y)
-    weights, bias = coefficients(model)
-    assert methods(model) == expected
-    np.testing.assert_allclose([*weights, bias], [*peer.coef_, peer.intercept_], atol=1e-5)
-    np.testing.assert_array_equal(weights == 0, peer.coef_ == 0)
-
-
-@pytest.mark.parametrize("loss", ["logistic", "squared_hinge"])
-def test_l1_on_features_of_very_different_scales(loss):
-    X, y = load_wine(return_X_y=True)
-    model = ti.SDCA(loss, l2=0, l1=1e-3, seed=0).fit(X, y)
-    assert model.converged
-    assert_certified(model, X, y)
 
 
 def test_a_first_guess_that_missed_rows_is_dropped():

@@ -40,7 +40,9 @@ class NewtonChoice:
         # Otherwise SDCA needs no acceleration, and so only a few epochs.
         weak_l2 = l2 * loss.gamma * problem.examples.count < problem.mean_squared_norm()
         if l1 > 0:
-            return weak_l2 or rows.d <= tuning.FEW_FEATURES
+            # On many features, a round of SDCA is a cheaper start than several rough steps.
+            few_steps = loss.is_quadratic or rows.n >= tuning.ROWS_FOR_FIRST_GUESS * rows.d
+            return (weak_l2 and few_steps) or rows.d <= tuning.FEW_FEATURES
         if loss.is_quadratic and weak_l2:
             return self._factor_cost < tuning.SINGLE_FACTOR
         close_guess = not loss.rests and rows.n >= tuning.ROWS_FOR_CLOSE_GUESS * rows.d

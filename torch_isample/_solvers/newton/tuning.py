@@ -19,6 +19,8 @@ ROWS_FOR_CLOSE_GUESS = 200
 SINGLE_FACTOR = 60
 # With l1 and this few features, they are cheap however strong l2 is.
 FEW_FEATURES = 128
+# With this many rows for each feature, they start from the solution on a sample.
+ROWS_FOR_FIRST_GUESS = 60
 
 # The steps keep several more vectors of features. There is room for them up to this many
 # features, or with this many rows for each.

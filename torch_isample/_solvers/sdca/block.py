@@ -44,7 +44,7 @@ class BlockSteps(Method):
         self._counted = np.flatnonzero(self._shares)
         self._roots = np.sqrt(self._shares[self._counted])
         in_range = 1 / tuning.FLOAT32_RANGE < problem.mean_squared_norm() < tuning.FLOAT32_RANGE
-        self._start(in_float32=in_range)
+        self._start(in_float32=in_range and len(self._counted) >= tuning.FLOAT32_FROM_ROWS)
 
     def advance(self, tol: float, epochs_left: float) -> Check:
         if self._wants_float64:

@@ -68,8 +68,9 @@ MOST_WATCHED = 1 << 18
 
 # They start a fit if their factor costs fewer passes than SDCA's quickest fits.
 CHEAP_BLOCK = 50
-# It is made in float32 if the rows' squared norms are within this factor of 1, and again in float64
-# if a step fails to divide the gap by the second number.
+# From this many rows on, float32 saves time. It is used if their squared norms are within the
+# second number's factor of 1, and until a step fails to divide the gap by the third.
+FLOAT32_FROM_ROWS = 64
 FLOAT32_RANGE = 1e20
 LEAST_BLOCK_FALL = 10
 

@@ -34,6 +34,7 @@ void update_factor(Subproblem<GramModel>& problem, Team& team) {
 
 void minimise_over_support(Subproblem<GramModel>& problem, Team& team) {
   update_factor(problem, team);
+  if (problem.model.is_too_coarse()) return;
   SupportFactor& factor = problem.model.factor;
   const std::vector<int32_t> support = factor.members();
   std::vector<double> weights(problem.coordinates.size()), pulls, step;

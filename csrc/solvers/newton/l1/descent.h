@@ -8,27 +8,33 @@
 
 namespace isample {
 
+// It ends once the gap, or the gain of a sweep, has fallen to this share of the first sweep's.
+struct Accuracy {
+  double gap, gain = kNegligibleGain;
+};
+
 template <class Model>
 class Descent {
  public:
   Descent(Subproblem<Model>& problem, const StepContext& context, Team& team)
       : problem_(problem), context_(context), team_(team) {}
 
-  // Until the gap has fallen to this `share` or within tol, which it returns, or has cost `budget`.
-  bool run(double share, double budget, Random& random) {
+  // Also ends within tol. Returns false if it has cost `budget` before that.
+  bool run(Accuracy accuracy, double budget, Random& random) {
     std::vector<Coordinate*> all;
     for (Coordinate& c : problem_.coordinates) all.push_back(&c);
     for (int64_t k = all.size(); k > 1; --k) std::swap(all[k - 1], all[random.below(k)]);
     Progress last = sweep(all);
-    const double goal = larger(share * smaller(last.gap, context_.objective),
-                               kShareOfTol * context_.tol * context_.objective);
-    const double negligible = kNegligibleGain * last.gain;
-    for (int round = 1; last.gap > goal && last.gain > negligible; ++round) {
+    const Progress goal{accuracy.gain * last.gain,
+                        larger(accuracy.gap * smaller(last.gap, context_.objective),
+                               kShareOfTol * context_.tol * context_.objective)};
+    for (int round = 1; !last.meets(goal); ++round) {
       if (round > kMostRounds || (round > 1 && work > budget)) return false;
       std::vector<Coordinate*> support;
       std::copy_if(all.begin(), all.end(), std::back_inserter(support),
                    [](const Coordinate* c) { return c->weight != 0; });
-      settle(support, larger(goal, kFallPerRound * last.gap));
+      settle(support, {goal.gain, larger(goal.gap, kFallPerRound * last.gap)});
+      if (problem_.model.is_too_coarse()) break;
       last = sweep(all);
     }
     return true;
@@ -40,6 +46,7 @@ class Descent {
   // Of a sweep: twice what it gained, and an estimate of the duality gap that it found.
   struct Progress {
     double gain, gap;
+    bool meets(const Progress& goal) const { return !(gap > goal.gap && gain > goal.gain); }
   };
 
   Progress sweep(const std::vector<Coordinate*>& listed) {
@@ -66,7 +73,7 @@ class Descent {
     return {gain, context_.l2 > 0 ? smaller(by_l1, squares / (2 * context_.l2)) : by_l1};
   }
 
-  void settle(const std::vector<Coordinate*>& support, double goal) {
+  void settle(const std::vector<Coordinate*>& support, Progress goal) {
     for (int cycle = 0; cycle < kCyclesPerRound; ++cycle) {
       if constexpr (std::is_same_v<Model, GramModel>) {
         const double price = cost_of_factoring_support(problem_);
@@ -75,7 +82,7 @@ class Descent {
       Extrapolation extrapolation;
       extrapolation.remember(support);
       for (int t = 0; t < Extrapolation::kSweeps; ++t) {
-        if (sweep(support).gap <= goal) return;
+        if (sweep(support).meets(goal)) return;
         extrapolation.remember(support);
       }
       vectorised<std::is_same_v<Model, GramModel>>(

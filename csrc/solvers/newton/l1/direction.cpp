@@ -6,44 +6,10 @@
 
 #include "problem/loops.h"
 #include "solvers/newton/l1/descent.h"
+#include "solvers/newton/l1/working_features.h"
 
 namespace isample {
 namespace {
-
-using Features = std::vector<int32_t>;
-
-Features first_features(int64_t count) {
-  Features features(count);
-  std::iota(features.begin(), features.end(), 0);
-  return features;
-}
-
-// The non-zero weights, and the others whose gradient is above a share of l1: the largest of them,
-// if there are more than would fit in `room`.
-struct WorkingFeatures {
-  Features listed;
-  bool complete;  // whether it holds all that would leave 0
-
-  WorkingFeatures(const StepContext& context, int64_t d, double share, double room) {
-    Features joining;
-    const auto size = [&](int32_t j) { return fabs(context.negative_gradient[j]); };
-    int64_t violating = 0;
-    for (int64_t j = 0; j < d; ++j) {
-      if (context.point[j] != 0) {
-        listed.push_back(j);
-      } else if (size(j) > share * context.l1) {
-        joining.push_back(j);
-        violating += size(j) > context.l1;
-      }
-    }
-    const int64_t count = smaller(joining.size(), listed.size() + room);
-    complete = violating <= count;
-    std::nth_element(joining.begin(), joining.begin() + count, joining.end(),
-                     [&](int32_t a, int32_t b) { return size(a) > size(b); });
-    listed.insert(listed.end(), joining.begin(), joining.begin() + count);
-    std::sort(listed.begin(), listed.end());
-  }
-};
 
 double copied_per_row(const Matrix& matrix, double features) {
   return smaller(features, 1.0 * matrix.n_stored / matrix.n_rows);
@@ -52,31 +18,60 @@ double copied_per_row(const Matrix& matrix, double features) {
 class CoordinateDirection : public Direction {
  public:
   CoordinateDirection(const Problem& problem, uint64_t seed)
-      : problem_(problem), matrix_(problem_.matrix), d_(matrix_.n_features), random_(seed, 1) {}
+      : problem_(problem),
+        matrix_(problem_.matrix),
+        d_(matrix_.n_features),
+        random_(seed, 1),
+        budget_(kPassesForSweeps * pass_cost(matrix_) + kLeastWorkForSweeps) {}
 
-  void find(const StepContext& context, Hessian& hessian, double* out, Team& team) override {
-    hessian.update(context.duals, team);
-    if (context.misjudged) {
+  void find(const StepContext& given, Hessian& hessian, double* out, Team& team) override {
+    hessian.update(given.duals, team);
+    if (given.misjudged)
       rows_per_feature_ = smaller(kSampleGrowth * rows_per_feature_, kMostRowsPerFeature);
-      if (exact_) hessian.distrust_float32();
+    if ((given.misjudged && exact_) || (gram_ && gram_->is_too_coarse())) {
+      hessian.distrust_float32();
+      gram_.reset();
     }
     const bool constant = hessian.is_constant();
+    const StepContext context = constant ? on_the_way(given, hessian) : given;
     WorkingFeatures working(context, d_, constant ? 1 : kJoiningGradient, kJoiningFeatures);
     if (!(constant && !context.misjudged && holds(working.listed)))
       renew(working, context, hessian, team);
     if (gram_ && context.l2 != factored_l2_) gram_->factor.reset(features_.size());
     factored_l2_ = context.l2;
     exact_ = constant && int64_t(sample_.size()) >= hessian.n_curved();
-    const double share = !working.complete && !exact_ ? kRoughShare
-                         : context.closing || exact_  ? 0
-                         : context.far                ? kRoughShare
-                                                      : kFairShare;
+
+    const Accuracy accuracy = accuracy_for(context, working.complete && context.l1 == given.l1);
     std::fill_n(out, d_ + 1, 0.0);
-    solve(working.listed, context, hessian, exact_ && !working.complete ? kRoughShare : share, out,
-          team);
+    if (!gram_ && !solve_by_columns(working.listed, context, accuracy, out, team))
+      turn_to_gram(working.listed, out, hessian, team);
+    if (gram_ &&
+        !descend(*gram_, first_features(features_.size()), context, accuracy, budget_, out, team))
+      budget_ *= kBudgetGrowth;
   }
 
  private:
+  // On wide data a weak l1 lets in more features than there are rows, and those are slow to leave.
+  // So a fit from 0 comes down to its l1 in stages.
+  StepContext on_the_way(StepContext context, const Hessian& hessian) {
+    const auto is_zero = [](double weight) { return weight == 0; };
+    if (features_.empty() && d_ > hessian.n_curved() &&
+        std::all_of(context.point, context.point + d_, is_zero)) {
+      for (int64_t j = 0; j < d_; ++j) stage_ = larger(stage_, fabs(context.negative_gradient[j]));
+      stage_ *= kFirstStage / kFallPerStage;
+    }
+    context.l1 = larger(context.l1, stage_ *= kFallPerStage);
+    return context;
+  }
+
+  // A model is solved no more closely than it fits the problem. `whole`: it has the problem's l1,
+  // and all the features that would move.
+  Accuracy accuracy_for(const StepContext& context, bool whole) const {
+    if (exact_) return {whole ? 0 : kRoughShare};
+    if (context.far || !whole) return {kRoughShare, kRoughGain};
+    return {context.closing ? 0 : kFairShare};
+  }
+
   bool holds(const Features& needed) const {
     return (gram_ || columns_) &&
            std::includes(features_.begin(), features_.end(), needed.begin(), needed.end());
@@ -99,33 +94,12 @@ class CoordinateDirection : public Direction {
   void renew(WorkingFeatures& working, const StepContext& context, Hessian& hessian, Team& team) {
     const double count = sample_size(context, hessian, working.listed.size());
     const bool sampled = count < hessian.n_curved();
-    const bool every_row = !sampled && 2 * hessian.n_curved() > matrix_.n_rows;
-    const bool same_rows = every_row && int64_t(sample_.size()) == matrix_.n_rows;
     if (sampled && (context.misjudged || hessian.is_uneven())) hessian.equilibrate(team);
-    sample_ = every_row ? hessian.all_rows() : hessian.sample(count);
-    gram_.reset();
-    whole_diagonal_.clear();
-    if (matrix_.sparse && every_row)
-      working = WorkingFeatures(context, d_, kJoiningGradient, kJoiningColumns);
-    if (!(same_rows && holds(working.listed))) {
-      columns_.reset();
-      features_ = matrix_.sparse && every_row
-                      ? WorkingFeatures(context, d_, kLikelyGradient, kJoiningColumns).listed
-                  : hessian.is_constant() ? widened(working, context, hessian)
-                                          : working.listed;
-      if (!matrix_.sparse && features_.size() <= kMostGramFeatures) {
-        const Precision precision = hessian.precision(features_.size());
-        gram_.emplace(matrix_, sample_, precision, team, &features_);
-        spent_on_grams_ += Gram::cost_per_vector(features_.size(), precision) + row_cost(matrix_);
-      } else {
-        copy_rows(hessian, team);
-      }
-    }
-    if (columns_) columns_->weigh(sample_);
-    if (sampled && has_rare_feature()) {
-      whole_diagonal_.resize(d_ + 1);
-      hessian.find_diagonal(whole_diagonal_.data(), team);
-    }
+    sample_ = hessian.sample(count);
+    features_ = hessian.is_constant() ? widened(working, context, hessian) : working.listed;
+    build_model(hessian, team);
+    whole_diagonal_.resize(sampled && has_rare_feature() ? d_ + 1 : 0);
+    if (!whole_diagonal_.empty()) hessian.find_diagonal(whole_diagonal_.data(), team);
   }
 
   // All features, once smaller Gram matrices have cost a good part of theirs.
@@ -142,10 +116,18 @@ class CoordinateDirection : public Direction {
   }
 
   // Columns are quicker to set up than a Gram matrix, unless the last step has shown otherwise.
-  void copy_rows(const Hessian& hessian, Team& team) {
+  void build_model(const Hessian& hessian, Team& team) {
+    gram_.reset();
+    columns_.reset();
+    if (!matrix_.sparse && features_.size() <= kMostGramFeatures) {
+      const Precision precision = hessian.precision(features_.size());
+      gram_.emplace(matrix_, sample_, precision, team, &features_);
+      spent_on_grams_ += Gram::cost_per_vector(features_.size(), precision) + row_cost(matrix_);
+      return;
+    }
     const Submatrix submatrix(matrix_, sample_, features_, team);
     const Matrix& few = submatrix.matrix;
-    counts_.assign(features_.size(), few.sparse ? 0 : few.n_rows);
+    counts_.assign(features_.size(), 0);
     const bool sampled = few.n_rows < hessian.n_curved();
     for (int64_t k = 0; sampled && few.sparse && k < few.n_stored; ++k)
       ++counts_[submatrix.sparse_rows().columns[k]];
@@ -153,7 +135,7 @@ class CoordinateDirection : public Direction {
         (sweeps_ + kSweepsToSetUpColumns) * kCostOfColumnEntry * few.n_stored) {
       build_gram(submatrix, hessian, team);
     } else {
-      columns_.emplace(submatrix);
+      columns_.emplace(submatrix, sample_);
     }
   }
 
@@ -187,53 +169,57 @@ class CoordinateDirection : public Direction {
     });
   }
 
-  // The Gram matrix is bought once sweeps over the columns have used up its price.
-  void solve(const Features& working, const StepContext& context, const Hessian& hessian,
-             double share, double* out, Team& team) {
-    const double budget = kPassesForSweeps * pass_cost(matrix_) + kLeastWorkForSweeps;
-    const auto descend = [&](auto& model, const Features& places, double most_work) {
-      Subproblem problem(model, features_, places, context, problem_,
-                         whole_diagonal_.empty() ? nullptr : whole_diagonal_.data(), out);
-      Descent descent(problem, context, team);
-      const bool done = descent.run(share, most_work, random_);
-      problem.write(out);
-      double sweep = kTiny;
-      for (const int32_t place : places) sweep += model.cost_of_feature(place);
-      sweeps_ = descent.work / sweep;
-      return done;
-    };
-    if (!gram_) {
-      Features places;
-      int64_t stored = 0;
-      for (const int32_t j : working) {
-        places.push_back(std::lower_bound(features_.begin(), features_.end(), j) -
-                         features_.begin());
-        stored += columns_->count(places.back());
-      }
-      const double price = price_of_gram(places.size(), stored);
-      if (descend(*columns_, exact_ ? first_features(features_.size()) : places,
-                  smaller(price, budget)) ||
-          price > budget)
-        return;
-      Features moved;
-      for (const int32_t j : features_) {
-        if (out[j] != 0 || std::binary_search(working.begin(), working.end(), j))
-          moved.push_back(j);
-      }
-      if (moved.size() > kMostGramFeatures) return;
-      features_ = moved;
-      columns_.reset();
-      build_gram(Submatrix(matrix_, sample_, features_, team), hessian, team);
+  // Goes on from the direction in `out`. Returns false if it has used up `most_work`.
+  template <class Model>
+  bool descend(Model& model, const Features& places, const StepContext& context, Accuracy accuracy,
+               double most_work, double* out, Team& team) {
+    Subproblem problem(model, features_, places, context, problem_,
+                       whole_diagonal_.empty() ? nullptr : whole_diagonal_.data(), out);
+    Descent descent(problem, context, team);
+    const bool done = descent.run(accuracy, most_work, random_);
+    problem.write(out);
+    double sweep = kTiny;
+    for (const int32_t place : places) sweep += model.cost_of_feature(place);
+    sweeps_ = descent.work / sweep;
+    return done;
+  }
+
+  // Returns false once its sweeps have cost as much as a Gram matrix.
+  bool solve_by_columns(const Features& working, const StepContext& context, Accuracy accuracy,
+                        double* out, Team& team) {
+    Features places;
+    int64_t stored = 0;
+    for (const int32_t j : working) {
+      places.push_back(std::lower_bound(features_.begin(), features_.end(), j) - features_.begin());
+      stored += columns_->count(places.back());
     }
-    const double sweeps_of_columns = sweeps_;
-    descend(*gram_, first_features(features_.size()), budget);
-    sweeps_ = larger(sweeps_, sweeps_of_columns);
+    const double price = price_of_gram(places.size(), stored), budget = budget_;
+    if (exact_) places = first_features(features_.size());
+    if (descend(*columns_, places, context, accuracy, smaller(price, budget), out, team))
+      return true;
+    if (price > budget) budget_ *= kBudgetGrowth;
+    return price > budget;
+  }
+
+  // For the working features, and those that the `direction` has moved.
+  void turn_to_gram(const Features& working, const double* direction, const Hessian& hessian,
+                    Team& team) {
+    Features kept;
+    std::copy_if(features_.begin(), features_.end(), std::back_inserter(kept), [&](int32_t j) {
+      return direction[j] != 0 || std::binary_search(working.begin(), working.end(), j);
+    });
+    if (kept.size() > kMostGramFeatures) return;
+    features_ = kept;
+    columns_.reset();
+    build_gram(Submatrix(matrix_, sample_, features_, team), hessian, team);
   }
 
   Problem problem_;  // but for its penalties
   const Matrix& matrix_;
   int64_t d_;
   Random random_;
+  double budget_;     // for the sweeps of a step
+  double stage_ = 0;  // the l1 of the last one, while that is above the problem's
   // One of the two holds the sample's entries of these features.
   Features features_;
   std::optional<GramModel> gram_;

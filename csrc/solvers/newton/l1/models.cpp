@@ -1,7 +1,5 @@
 #include "solvers/newton/l1/models.h"
 
-#include "solvers/newton/l1/tuning.h"
-
 namespace isample {
 
 GramModel::GramModel(const Matrix& matrix, const std::vector<WeightedRow>& rows,
@@ -16,13 +14,12 @@ double GramModel::cost_of_feature(int64_t) const {
   return kCostOfCoordinate + size_ / kGramEntriesPerWork;
 }
 
-ColumnModel::ColumnModel(const Submatrix& submatrix)
+ColumnModel::ColumnModel(const Submatrix& submatrix, const std::vector<WeightedRow>& weighted)
     : state(submatrix.matrix.n_rows + 1),
       values_(submatrix.matrix.n_stored),
-      weighted_(submatrix.matrix.n_stored + 4),
       owners_(submatrix.matrix.n_stored),
       offsets_(submatrix.matrix.n_features + 1),
-      weights_(submatrix.matrix.n_rows + 1) {
+      curvatures_(submatrix.matrix.n_features) {
   const Matrix& source = submatrix.matrix;
   visit_rows_of<double>(source, [&](auto rows) {
     if constexpr (decltype(rows)::kDense) {
@@ -34,38 +31,22 @@ ColumnModel::ColumnModel(const Submatrix& submatrix)
     std::vector<int32_t> places = offsets_;
     for (int64_t r = 0; r < source.n_rows; ++r) {
       const auto row = rows[r];
+      const double root = std::sqrt(weighted[r].weight);
+      total_weight_ += weighted[r].weight;
       for (int64_t k = 0; k < row.size; ++k) {
-        const int32_t place = places[row.column(k)]++;
+        const int32_t j = row.column(k), place = places[j]++;
+        const double x = values_[place] = root * row.values[k];
         owners_[place] = r;
-        values_[place] = row.values[k];
+        curvatures_[j].own += x * x;
+        curvatures_[j].with_bias += root * x;
       }
     }
   });
   columns_ = {values_.data(), owners_.data(), offsets_.data(), offsets_.back()};
-  // A column's last quad runs into the next column, whose entries must be finite.
-  std::fill_n(weighted_.data(), source.n_stored + 4, 0.0);
-}
-
-void ColumnModel::weigh(const std::vector<WeightedRow>& rows) {
-  total_weight_ = 0;
-  for (size_t r = 0; r < rows.size(); ++r) total_weight_ += weights_[r] = rows[r].weight;
-  curvatures_.assign(offsets_.size() - 1, {-1, 0});
 }
 
 double ColumnModel::cost_of_feature(int64_t k) const {
   return kCostOfCoordinate + kCostOfColumnEntry * count(k);
-}
-
-Curvatures ColumnModel::prepare(int64_t k) {
-  if (curvatures_[k].own >= 0) return curvatures_[k];
-  const auto column = columns_[k];
-  double *weighted = weighted_.data() + offsets_[k], own = 0, with_bias = 0;
-  for (int64_t e = 0; e < column.size; ++e) {
-    const double x = weighted[e] = weights_[column.columns[e]] * column.values[e];
-    own += x * column.values[e];
-    with_bias += x;
-  }
-  return curvatures_[k] = {own, with_bias};
 }
 
 }  // namespace isample

@@ -5,6 +5,7 @@
 #include "problem/rows/row_ops.h"
 #include "solvers/newton/gram.h"
 #include "solvers/newton/l1/support_factor.h"
+#include "solvers/newton/l1/tuning.h"
 
 namespace isample {
 
@@ -20,10 +21,15 @@ class GramModel {
   GramModel(const Matrix& matrix, const std::vector<WeightedRow>& rows, Precision precision,
             Team& team, const std::vector<int32_t>* features = nullptr);
 
-  double rounding() const { return gram_.rounding(); }
+  // The share of the diagonal that is added to it, so that H stays positive despite its rounding.
+  double rounding() const { return larger(gram_.rounding(), kLeastRidge); }
+  // Whether that has failed in float32.
+  bool is_too_coarse() const {
+    return factor.has_raised_a_pivot() && gram_.rounding() > kLeastRidge;
+  }
   double cost_of_feature(int64_t k) const;
   double bias_curvature() const { return entry(size_, size_); }
-  Curvatures prepare(int64_t k) const { return {entry(k, k), entry(k, size_)}; }
+  Curvatures curvatures(int64_t k) const { return {entry(k, k), entry(k, size_)}; }
   double entry(int64_t j, int64_t k) const { return gram_.row(j)[k]; }
 
   double product(int64_t k) const { return state[k]; }
@@ -39,36 +45,30 @@ class GramModel {
   Gram gram_;
 };
 
-// Holds the features' columns, and takes new weights for the same rows.
+// Holds the features' columns, each row times the root of its weight.
 class ColumnModel {
  public:
-  explicit ColumnModel(const Submatrix& submatrix);
+  ColumnModel(const Submatrix& submatrix, const std::vector<WeightedRow>& rows);
 
-  void weigh(const std::vector<WeightedRow>& rows);
   int64_t count(int64_t k) const { return columns_[k].size; }
 
-  double rounding() const { return 1e-14; }
+  double rounding() const { return kLeastRidge; }
+  bool is_too_coarse() const { return false; }
   double cost_of_feature(int64_t k) const;
   double bias_curvature() const { return total_weight_; }
-  // Call it after `weigh`, for each feature that will be used.
-  Curvatures prepare(int64_t k);
+  Curvatures curvatures(int64_t k) const { return curvatures_[k]; }
 
-  double product(int64_t k) const {
-    auto column = columns_[k];
-    column.values = weighted_.data() + offsets_[k];
-    return dot(column, state.data());
-  }
+  double product(int64_t k) const { return dot(columns_[k], state.data()); }
   void move(int64_t k, double change) { add_scaled(columns_[k], change, state.data()); }
 
   std::vector<double> state;  // the rows' scores under v
 
  private:
-  Buffer<double> values_, weighted_;
+  Buffer<double> values_;
   Buffer<int32_t> owners_;
   std::vector<int32_t> offsets_;
   SparseRows<double, int32_t> columns_;
-  std::vector<double> weights_;
-  std::vector<Curvatures> curvatures_;  // `own` is negative until they are known
+  std::vector<Curvatures> curvatures_;
   double total_weight_ = 0;
 };
 

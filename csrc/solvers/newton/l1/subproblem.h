@@ -41,7 +41,7 @@ class Subproblem {
     coordinates.reserve(places.size());
     for (const int32_t place : places) {
       const int64_t j = features[place];
-      const auto [own, with_bias] = model.prepare(place);
+      const auto [own, with_bias] = model.curvatures(place);
       const double ridge = larger(least(j) - own, 0) + model.rounding() * own + context.l2;
       const double curvature = larger(own - bias_inverse_ * square(with_bias), 0) + ridge;
       coordinates.push_back({place, context.point[j], context.point[j],

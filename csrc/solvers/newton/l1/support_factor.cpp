@@ -16,7 +16,9 @@ void SupportFactor::append(int32_t member, double* column, double diagonal, doub
   const int64_t size = members_.size();
   solve_transposed(column);
   for (int64_t j = 0; j < size; ++j) row(j)[size] = column[j];
-  row(size)[size] = std::sqrt(larger(diagonal - inner(column, column, size), least));
+  const double pivot = diagonal - inner(column, column, size);
+  raised_ |= !(pivot >= least);
+  row(size)[size] = std::sqrt(larger(pivot, least));
   members_.push_back(member);
 }
 

@@ -18,6 +18,7 @@ class SupportFactor {
   // raised to `least`, so a member that depends on the others gives a long step, not a failure.
   void append(int32_t member, double* column, double diagonal, double least);
   void remove(int64_t place);
+  bool has_raised_a_pivot() const { return raised_; }
 
   // Replaces v, which has an entry for each member, with the solution.
   void solve(double* v) const;
@@ -29,6 +30,7 @@ class SupportFactor {
   Buffer<double> upper_;
   int64_t stride_ = 0;
   std::vector<int32_t> members_;
+  bool raised_ = false;
 };
 
 }  // namespace isample

@@ -8,13 +8,16 @@ namespace isample {
 // A weight of 0 joins it if its gradient is above this share of l1.
 constexpr double kJoiningGradient = 0.9;
 // A model that later steps will use again also holds the features above this share.
-constexpr double kLikelyGradient = 0.5;
+constexpr double kLikelyGradient = 0.8;
 // It may double in a step, and gain this many more, so that it starts quickly.
 constexpr double kJoiningFeatures = 200;
-// Columns cost little more than the pass that finds them, so it may gain this many of those.
-constexpr double kJoiningColumns = 4000;
 // The Gram matrix of all features is made once it costs at most this many times the smaller ones.
-constexpr double kAllFeaturesFactor = 3;
+constexpr double kAllFeaturesFactor = 1.5;
+
+// On wide data, the first step's l1 is at least this share of the largest gradient. Each further
+// one takes the second share of the last.
+constexpr double kFirstStage = 0.02;
+constexpr double kFallPerStage = 0.3;
 
 // The sample of the rows
 
@@ -41,18 +44,24 @@ constexpr double kRareShareOfDiagonal = 0.7;
 constexpr double kRoughShare = 0.1;
 constexpr double kFairShare = 0.01;
 constexpr double kShareOfTol = 0.3;
-// A sweep that gains this share of the first one's is moving the last digits.
+// A sweep that gains this share of the first one's has done what a rough model is good for, and at
+// the second it is moving the last digits.
+constexpr double kRoughGain = 0.01;
 constexpr double kNegligibleGain = 1e-24;
 // Between sweeps over all features, the gap falls to this share, or is extrapolated this often.
 constexpr double kFallPerRound = 0.03;
 constexpr double kCyclesPerRound = 3;
 constexpr double kMostRounds = 200;
+// This share of the diagonal outweighs float64's rounding, also where features depend on others.
+constexpr double kLeastRidge = 1e-12;
 // The support is factored once that costs at most this many times the sweeps so far.
-constexpr double kShareBeforeFactoring = 2;
+constexpr double kShareBeforeFactoring = 8;
 // Sweeps may cost this many passes, about as much as the rest of a fit, and on small data the
 // second number, which is a few milliseconds.
 constexpr double kPassesForSweeps = 20;
 constexpr double kLeastWorkForSweeps = 1e7;
+// That grows by this factor after a step for which it was not enough.
+constexpr double kBudgetGrowth = 2;
 // The price of a Gram matrix includes this many sweeps over it.
 constexpr double kTypicalSweeps = 20;
 
