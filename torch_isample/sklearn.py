@@ -1,14 +1,15 @@
 """SDCA as scikit-learn estimators. They need the `sklearn` extra."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
 import torch
 
 from torch_isample._checks import check_choice
-from torch_isample._problem.losses import LOSSES
-from torch_isample.linear.model import class_logits
+from torch_isample._problem.losses import CROSS_ENTROPY, SDCA_LOSSES
+from torch_isample.linear.predictions import PROBABILISTIC, choose_classes, log_probabilities
 from torch_isample.linear.sdca import SDCA
 
 try:
@@ -16,7 +17,7 @@ try:
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.utils import check_random_state
     from sklearn.utils.metaestimators import available_if
-    from sklearn.utils.multiclass import check_classification_targets
+    from sklearn.utils.multiclass import check_classification_targets, type_of_target
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -53,6 +54,8 @@ class _Estimator(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
+        if tags.classifier_tags is None:
+            tags.target_tags.multi_output = True
         return tags
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, *, classifies: bool) -> SDCA:
@@ -60,14 +63,14 @@ class _Estimator(BaseEstimator):
         check_choice(
             "loss",
             settings["loss"],
-            [name for name in LOSSES if LOSSES[name].classifies == classifies],
+            [name for name, kind in SDCA_LOSSES.items() if kind.classifies == classifies],
         )
         seed = int(check_random_state(settings.pop("random_state")).randint(2**31 - 1))
         model = _SklearnSDCA(bias=settings.pop("fit_intercept"), seed=seed, **settings)
         if model.warm_start and hasattr(self, "model_"):
             model._take_fit_of(self.model_)
         if sample_weight is not None and np.ndim(np.asarray(sample_weight)) == 0:
-            sample_weight = np.full(len(y), sample_weight)
+            sample_weight = np.full(X.shape[0], sample_weight)
         self.model_ = model.fit(X, y, sample_weight)
         self.coef_ = model.weight.detach().numpy()
         self.intercept_ = (
@@ -88,7 +91,8 @@ class _Estimator(BaseEstimator):
 class SDCAClassifier(ClassifierMixin, _Estimator):
     """A linear classifier fitted by `SDCA`.
 
-    For `LinearSVC` or `LogisticRegression` with a given `C`, set `l2 = 1 / (C * n_samples)`.
+    For `LinearSVC` or `LogisticRegression` with a given `C`, set `l2 = 1 / (C * n_samples)`. On
+    more than two classes, `LogisticRegression` is `loss="cross_entropy"`.
 
     Args:
         loss, l2, l1, epsilon, sampling, tol, max_epochs, threads, warm_start, class_weight: As
@@ -129,9 +133,13 @@ class SDCAClassifier(ClassifierMixin, _Estimator):
         self.class_weight = class_weight
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, **_READ_IN_PLACE)
+        several = y is not None and type_of_target(y) == "multilabel-indicator"
+        X, y = validate_data(self, X, y, multi_output=several, **_READ_IN_PLACE)
         check_classification_targets(y)
         self.classes_ = np.asarray(self._fit(X, y, sample_weight, classifies=True).classes, y.dtype)
+        if self.loss == CROSS_ENTROPY and len(self.classes_) == 2:
+            # scikit-learn expects one score for two classes.
+            self.coef_, self.intercept_ = np.diff(self.coef_, axis=0), np.diff(self.intercept_)
         return self
 
     def decision_function(self, X: Any) -> np.ndarray:
@@ -139,16 +147,21 @@ class SDCAClassifier(ClassifierMixin, _Estimator):
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
     def predict(self, X: Any) -> np.ndarray:
-        scores = self.decision_function(X)
-        return np.asarray(self.classes_[(scores > 0) * 1 if scores.ndim == 1 else scores.argmax(1)])
+        chosen = self._read_scores(choose_classes, X)
+        return np.asarray(self.classes_[chosen])
 
-    @available_if(lambda self: self.loss == "logistic")
+    @available_if(lambda self: self.loss in PROBABILISTIC)
     def predict_proba(self, X: Any) -> np.ndarray:
-        return class_logits(torch.from_numpy(self._scores(X))).softmax(1).numpy()
+        return np.exp(self.predict_log_proba(X))
 
-    @available_if(lambda self: self.loss == "logistic")
+    @available_if(lambda self: self.loss in PROBABILISTIC)
     def predict_log_proba(self, X: Any) -> np.ndarray:
-        return class_logits(torch.from_numpy(self._scores(X))).log_softmax(1).numpy()
+        return self._read_scores(log_probabilities, X)
+
+    def _read_scores(self, reader: Callable[..., torch.Tensor], X: Any) -> np.ndarray:
+        scores = torch.from_numpy(self._scores(X))
+        loss = "logistic" if scores.shape[1] == 1 else self.loss
+        return reader(scores, loss, self.classes_).numpy()
 
 
 class SDCARegressor(RegressorMixin, _Estimator):
@@ -182,9 +195,10 @@ class SDCARegressor(RegressorMixin, _Estimator):
         self.threads, self.warm_start, self.random_state = threads, warm_start, random_state
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        X, y = validate_data(self, X, y, y_numeric=True, **_READ_IN_PLACE)
+        X, y = validate_data(self, X, y, y_numeric=True, multi_output=True, **_READ_IN_PLACE)
         self._fit(X, y, sample_weight, classifies=False)
-        self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
+        if len(self.coef_) == 1:
+            self.coef_, self.intercept_ = self.coef_[0], self.intercept_[0]
         return self
 
     def predict(self, X: Any) -> np.ndarray:

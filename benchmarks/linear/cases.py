@@ -23,6 +23,8 @@ class Case(NamedTuple):
     l2: float
     l1: float = 0.0
 
+    targets = TARGETS
+
     @property
     def name(self) -> str:
         penalty = f"l1={self.l1:g}" if self.l1 else f"l2={self.l2:g}"

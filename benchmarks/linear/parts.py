@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import torch
 from sklearn.linear_model import SGDClassifier
+from threadpoolctl import threadpool_limits
 
 import torch_isample as ti
 from benchmarks.linear.cases import CASES, fit, load, objective
@@ -75,6 +76,38 @@ def bandwidth():
     )
 
 
+def products():
+    """Our matrix products beside the BLAS of NumPy and of torch."""
+    images = load("fashion_mnist")[0][:10_000].astype(np.float64)
+    view, tensor, shares = as_rows(images).view, torch.from_numpy(images), np.ones(len(images))
+    gram, side = _core.Gram(view), images.shape[1] + 1
+    jobs = {
+        "Gram matrix": (
+            partial(gram.add_up_features, shares, np.empty((side, side)), 1),
+            lambda: images.T @ images,
+            lambda: tensor.T @ tensor,
+        )
+    }
+    for outputs in (10, 100, 1000):
+        point, duals = np.ones((side, outputs)), np.ones((len(images), outputs))
+        jobs[f"scores of {outputs} outputs"] = (
+            partial(_core.score_outputs, view, point, duals * 1, 1),
+            partial(np.matmul, images, point[1:], duals * 1),
+            partial(torch.mm, tensor, torch.from_numpy(point[1:])),
+        )
+        jobs[f"correlations of {outputs} outputs"] = (
+            partial(_core.correlate_outputs, view, shares, duals, point * 1, 1),
+            partial(np.matmul, images.T, duals),
+            partial(torch.mm, tensor.T, torch.from_numpy(duals)),
+        )
+    rows = []
+    with threadpool_limits(1):
+        for name, contestants in jobs.items():
+            ours, *theirs = median_seconds(dict(enumerate(contestants))).values()
+            rows.append([name, *(f"{1e3 * t:.0f}" for t in (ours, *theirs)), f"{min(theirs) / ours:.1f}"])
+    print_table(["product", "ours, ms", "NumPy, ms", "torch, ms", "ratio"], rows)
+
+
 def sgd():
     X, y = load("w8a")
     X, case = X / 10.677078, next(case for case in CASES if case[:2] == ("w8a", "squared_hinge"))
@@ -108,7 +141,7 @@ def sgd():
 
 
 def main():
-    parts = {part.__name__: part for part in (threads, bandwidth, sgd)}
+    parts = {part.__name__: part for part in (threads, bandwidth, products, sgd)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=", ".join(parts))
     warnings.simplefilter("ignore")

@@ -13,14 +13,23 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from benchmarks.linear.cases import CASES, OTHER_CASES, TARGETS
+from benchmarks.linear.cases import CASES, OTHER_CASES
+from benchmarks.linear.multiclass import MULTICLASS_CASES
 from benchmarks.linear.peers import MOST_EFFORT
 from benchmarks.linear.regression import REGRESSION_CASES
 from benchmarks.linear.search import peers_of, search_settings
-from benchmarks.timing import median_seconds, print_table
+from benchmarks.timing import median_seconds, print_table, timed
 
 # For each case and target, the peers that come near the fastest, and their efforts.
 SETTINGS = Path(__file__).with_name("settings.json")
+# A peer's run of more seconds than this is not repeated.
+LONG_RUN = 5
+LISTS = {
+    "classification": CASES,
+    "regression": REGRESSION_CASES,
+    "multiclass": MULTICLASS_CASES,
+    "other": OTHER_CASES,
+}
 
 
 def race(case, best, efforts: dict[str, int], target: float, device: str) -> dict:
@@ -33,14 +42,20 @@ def race(case, best, efforts: dict[str, int], target: float, device: str) -> dic
         if not reaches_target(weights):
             raise RuntimeError(f"{name} missed {target} on {case.name}")
 
-    contestants = {"SDCA": partial(case.solve, *on_device(X, y, device), target)}
+    contestants, first_times = {"SDCA": partial(case.solve, *on_device(X, y, device), target)}, {}
     for name, effort in efforts.items():
         peer = partial(peers_of(case)[name], case, X, y)
         # This also warms it up. Another version of a peer may need more than the kept effort.
-        while not reaches_target(peer(effort)) and effort < MOST_EFFORT:
-            effort += 1
-        contestants[name] = partial(peer, effort)
-    times = median_seconds(contestants, check=check)
+        for tried in range(effort, MOST_EFFORT + 1):
+            contestants[name] = partial(peer, tried)
+            first_times[name], weights = timed(contestants[name])
+            if reaches_target(weights):
+                break
+        check(name, weights)
+    if min(first_times.values()) > LONG_RUN:
+        times = first_times | median_seconds({"SDCA": contestants["SDCA"]}, check=check)
+    else:
+        times = median_seconds(contestants, check=check)
     ours = times.pop("SDCA")
     peer = min(times, key=times.get)
     return {"ours": ours, "peer": peer, "theirs": times[peer], "ratio": times[peer] / ours}
@@ -61,22 +76,13 @@ def report(results: dict[str, list[dict]], plot: Path | None) -> None:
         )
         return [ours, f"{theirs} ({result['peer']})", f"{result['ratio']:.1f}"]
 
-    rows = [[name, *cells(loose), *cells(tight)] for name, (loose, tight) in results.items()]
-    ratios = [[pair[k]["ratio"] for pair in results.values()] for k in range(len(TARGETS))]
-    means = [f"**{statistics.geometric_mean(column):.1f}**" for column in ratios]
-    rows.append(["**geometric mean**", "", "", means[0], "", "", means[1]])
-    print_table(
-        [
-            "case",
-            "1e-4: SDCA, ms",
-            "fastest peer, ms",
-            "ratio",
-            "1e-6: SDCA, ms",
-            "fastest peer, ms",
-            "ratio",
-        ],
-        rows,
-    )
+    rows = [[name, *(cell for each in found for cell in cells(each))] for name, found in results.items()]
+    ratios = [[each["ratio"] for each in column] for column in zip(*results.values(), strict=True)]
+    header, means = ["case"], ["**geometric mean**"]
+    for label, column in zip(("1e-4", "1e-6"), ratios, strict=False):
+        header += [f"{label}: SDCA, ms", "fastest peer, ms", "ratio"]
+        means += ["", "", f"**{statistics.geometric_mean(column):.1f}**"]
+    print_table(header, [*rows, means])
     if plot:
         draw(list(results), ratios, plot)
 
@@ -102,8 +108,7 @@ def main() -> None:
     parser.add_argument(
         "--cases", nargs="+", default=[""], help="those whose names hold any of these"
     )
-    both = ["classification", "regression"]
-    parser.add_argument("--lists", nargs="+", choices=both, default=both, help="of cases")
+    parser.add_argument("--lists", nargs="+", choices=LISTS, default=list(LISTS)[:3], help="of cases")
     parser.add_argument("--other", action="store_true", help="a second list of sets and penalties")
     parser.add_argument("--device", default="cpu", help="where SDCA's data lies: cpu or cuda")
     parser.add_argument("--plot", type=Path, help="a PNG file to draw the ratios in")
@@ -115,11 +120,10 @@ def main() -> None:
     torch.set_num_threads(1)
     torch.manual_seed(0)
     threadpool_limits(1)
-    lists = {"classification": CASES, "regression": REGRESSION_CASES, "other": OTHER_CASES}
     for name in ["other"] if options.other else options.lists:
-        cases = [case for case in lists[name] if any(part in case.name for part in options.cases)]
+        cases = [case for case in LISTS[name] if any(part in case.name for part in options.cases)]
         if cases:
-            report(race_all(cases, options), None if name == "regression" else options.plot)
+            report(race_all(cases, options), options.plot if name in ("classification", "other") else None)
 
 
 def race_all(cases: list, options) -> dict[str, list[dict]]:
@@ -131,7 +135,7 @@ def race_all(cases: list, options) -> dict[str, list[dict]]:
             SETTINGS.write_text(json.dumps(settings, indent=1) + "\n")
         efforts = settings[case.name]
         results[case.name] = [
-            race(case, best, efforts[str(target)], target, options.device) for target in TARGETS
+            race(case, best, efforts[str(target)], target, options.device) for target in case.targets
         ]
     return results
 

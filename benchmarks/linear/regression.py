@@ -21,6 +21,8 @@ class RegressionCase(NamedTuple):
     data: str
     model: str  # "ridge", "lasso", "elastic net" or "lasso path"
 
+    targets = cases.TARGETS
+
     @property
     def name(self) -> str:
         return f"{self.data} {self.model}"

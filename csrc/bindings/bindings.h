@@ -18,6 +18,7 @@ void bind_features(nb::module_& module);
 void bind_vectors(nb::module_& module);
 void bind_certificate(nb::module_& module);
 void bind_sdca(nb::module_& module);
+void bind_outputs(nb::module_& module);
 void bind_newton(nb::module_& module);
 void bind_gram(nb::module_& module);
 void bind_sgd(nb::module_& module);

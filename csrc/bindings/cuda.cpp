@@ -11,9 +11,39 @@ cuda::Queue queue_of(const MatrixView& view, uintptr_t stream) {
   return {view.values.device_id(), reinterpret_cast<void*>(stream)};
 }
 
+void bind_cross_entropy(nb::module_& module) {
+  module.def(
+      "score_outputs",
+      [](const MatrixView& view, Input point, Output out, uintptr_t stream) {
+        const int64_t outputs = width_of(point);
+        cuda::score_outputs(view.matrix, view.points(point, outputs), outputs,
+                            view.per_row(out, outputs), queue_of(view, stream));
+      },
+      nb::arg("matrix"), array_arg("point"), array_arg("out"), nb::arg("stream"));
+  module.def(
+      "add_output_correlations",
+      [](const MatrixView& view, Input shares, Input duals, Output out, uintptr_t stream) {
+        const int64_t outputs = width_of(duals);
+        cuda::add_output_correlations(view.matrix, view.per_row(shares),
+                                      view.per_row(duals, outputs), outputs,
+                                      view.points(out, outputs), queue_of(view, stream));
+      },
+      nb::arg("matrix"), array_arg("shares"), array_arg("duals"), array_arg("out"),
+      nb::arg("stream"));
+  module.def(
+      "add_cross_entropy",
+      [](const ProblemView& view, Input entries, Input factor, Output out, uintptr_t stream) {
+        cuda::add_cross_entropy(view.problem, view.per_row(entries, view.problem.outputs),
+                                view.data(factor, 1), view.data(out, 1), queue_of(view, stream));
+      },
+      nb::arg("problem"), array_arg("entries"), optional_array_arg("factor"), array_arg("out"),
+      nb::arg("stream"));
+}
+
 }  // namespace
 
 void bind_cuda(nb::module_& module) {
+  bind_cross_entropy(module);
   module.def(
       "squared_norms",
       [](const MatrixView& view, Output out, uintptr_t stream) {
@@ -73,8 +103,9 @@ void bind_cuda(nb::module_& module) {
       "recentre",
       [](const ProblemView& view, Output point, Output iterate, double strength,
          double bias_scaling, uintptr_t stream) {
-        cuda::recentre(view.problem, {strength, bias_scaling}, view.points(point),
-                       view.points(iterate), queue_of(view, stream));
+        cuda::recentre(view.problem, {strength, bias_scaling},
+                       view.points(point, view.problem.outputs),
+                       view.points(iterate, view.problem.outputs), queue_of(view, stream));
       },
       nb::arg("problem"), array_arg("point"), array_arg("iterate"), nb::arg("strength"),
       nb::arg("bias_scaling"), nb::arg("stream"));
@@ -82,23 +113,28 @@ void bind_cuda(nb::module_& module) {
       "run_epoch",
       [](const ProblemView& view, DeviceArray<const int64_t> order, Output duals, Output iterate,
          Output averaging_sums, DeviceArray<int> locks, Output sums, std::string_view option,
-         double strength, double bias_scaling, int ranks, int in_flight, uintptr_t stream) {
+         double strength, double bias_scaling, int ranks, int in_flight, uintptr_t stream,
+         Output room) {
+        const int64_t outputs = view.problem.outputs;
         const cuda::Epoch job{view.data(order, order.size()),
                               int64_t(order.size()),
                               option_named(option),
                               coupling_of(view.problem, {strength, bias_scaling}, ranks),
-                              view.per_row(duals),
-                              view.points(iterate),
-                              view.per_row(averaging_sums),
+                              view.per_row(duals, outputs),
+                              view.points(iterate, outputs),
+                              view.per_row(averaging_sums, outputs),
                               view.per_row(locks),
                               view.data(sums, 2),
-                              in_flight};
+                              in_flight,
+                              view.data(room, cuda::kRoomPerOutput * outputs *
+                                                  std::min<int64_t>(in_flight, order.size()))};
         cuda::run_epoch(view.problem, job, queue_of(view, stream));
       },
       nb::arg("problem"), array_arg("order"), array_arg("duals"), array_arg("iterate"),
       optional_array_arg("averaging_sums"), array_arg("locks"), array_arg("sums"),
       nb::arg("option"), nb::arg("strength"), nb::arg("bias_scaling"), nb::arg("ranks"),
-      nb::arg("in_flight"), nb::arg("stream"));
+      nb::arg("in_flight"), nb::arg("stream"), optional_array_arg("room") = nb::none());
+  module.attr("room_per_output") = cuda::kRoomPerOutput;
 }
 
 }  // namespace isample

@@ -26,6 +26,30 @@ struct GramView {
     length = diagonal.size();
   }
 
+  // Writes that sum itself.
+  void add_up_features(Input weights, Output out, int threads) {
+    const int64_t side = view.matrix.n_features + 1;
+    double* entries = view.points(out, side);
+    on_cpu(view, threads, [&](Team& team) {
+      gram.build(view.matrix, rows_with(weights), Precision::float64, team);
+      gram.mirror(side);
+      for (int64_t j = 0; j < side; ++j) std::copy_n(gram.row(j), side, entries + j * side);
+    });
+    length = -1;
+  }
+
+  // Replaces a vector, or each column of a matrix, with its solution.
+  void solve(Output vectors) const {
+    const int64_t width = width_of(vectors);
+    double* entries = view.data(vectors, length * width);
+    std::vector<double> column(length);
+    for (int64_t k = 0; k < width; ++k) {
+      for (int64_t j = 0; j < length; ++j) column[j] = entries[j * width + k];
+      gram.solve(column.data());
+      for (int64_t j = 0; j < length; ++j) entries[j * width + k] = column[j];
+    }
+  }
+
   // Of the kernel of the dense rows that have weight, plus `ridge` on the diagonal.
   void factor_rows(Input weights, double ridge, bool in_float32, int threads) {
     if (view.matrix.sparse) throw std::invalid_argument("a kernel needs dense rows");
@@ -59,12 +83,9 @@ void bind_gram(nb::module_& module) {
            array_arg("diagonal"), nb::arg("bias"), nb::arg("threads"))
       .def("factor_rows", &GramView::factor_rows, array_arg("weights"), nb::arg("ridge"),
            nb::arg("in_float32"), nb::arg("threads"))
-      .def(
-          "solve",
-          [](const GramView& self, Output vector) {
-            self.gram.solve(self.view.data(vector, self.length));
-          },
-          array_arg("vector"));
+      .def("add_up_features", &GramView::add_up_features, array_arg("weights"), array_arg("out"),
+           nb::arg("threads"))
+      .def("solve", &GramView::solve, array_arg("vectors"));
 
   // In the units of row_cost. A factor that would be too large costs infinitely much.
   module.def("cost_of_pass",
@@ -74,6 +95,9 @@ void bind_gram(nb::module_& module) {
     if (matrix.n_features > kMostGramFeatures) return kInfinity;
     return matrix.n_rows * Gram::cost_per_row(matrix, Precision::float64) +
            Gram::cost_of_factoring(matrix.n_features);
+  });
+  module.def("cost_of_gram", [](const MatrixView& view) {
+    return view.matrix.n_rows * Gram::cost_per_row(view.matrix, Precision::float64);
   });
   module.def("cost_of_factoring_rows", [](const MatrixView& view) {
     const Matrix& matrix = view.matrix;

@@ -7,6 +7,7 @@ NB_MODULE(_core, module) {
   isample::bind_vectors(module);
   isample::bind_certificate(module);
   isample::bind_sdca(module);
+  isample::bind_outputs(module);
   isample::bind_newton(module);
   isample::bind_gram(module);
   isample::bind_sgd(module);

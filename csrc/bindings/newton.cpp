@@ -24,9 +24,32 @@ struct NewtonView {
   }
 };
 
+// The gradient and the point have a last entry, which is ignored, for the bias.
+void solve_l1_model(const MatrixView& view, Input hessian, Input negative_gradient, Input point,
+                    double l1, double objective, double tol, Output out) {
+  const int64_t size = out.size();
+  const StepContext context{view.data(point, size + 1),
+                            nullptr,
+                            view.data(negative_gradient, size + 1),
+                            0,
+                            l1,
+                            objective,
+                            tol,
+                            false,
+                            true,
+                            false};
+  on_cpu(view, 1, [&](Team& team) {
+    coordinate_direction(view.data(hessian, size * size), size, context, view.data(out, size),
+                         team);
+  });
+}
+
 }  // namespace
 
 void bind_newton(nb::module_& module) {
+  module.def("solve_l1_model", solve_l1_model, nb::arg("matrix"), array_arg("hessian"),
+             array_arg("negative_gradient"), array_arg("point"), nb::arg("l1"),
+             nb::arg("objective"), nb::arg("tol"), array_arg("out"));
   nb::class_<NewtonView>(module, "Newton")
       .def(
           "__init__",

@@ -47,6 +47,7 @@ MatrixView view_matrix(AnyArray values, AnyArray columns, AnyArray offsets, int6
 }
 
 LossChoice find_loss(const std::string& name, double epsilon) {
+  if (name == "cross_entropy") return {kCrossEntropy, 0};
   for (int kind = 0; kind < kLossCount; ++kind) {
     const LossChoice choice{kind, epsilon};
     if (name == visit_loss(choice, [](auto loss) { return loss.kName; })) return choice;
@@ -112,29 +113,32 @@ void bind_problem(nb::module_& module) {
           "__init__",
           [](ProblemView* self, const MatrixView& view, Input norms, Input targets, Input weights,
              double unit_share, const std::string& loss, double epsilon, double l2, double l1,
-             bool bias, Input step_factors) {
+             bool bias, Input step_factors, int64_t outputs) {
+            const LossChoice choice = find_loss(loss, epsilon);
             const Problem problem{view.matrix,
                                   view.per_row(norms),
-                                  view.per_row(targets),
+                                  view.per_row(targets, choice.kind == kCrossEntropy ? 1 : outputs),
                                   view.per_row(weights),
                                   unit_share,
-                                  find_loss(loss, epsilon),
+                                  choice,
                                   l2,
                                   l1,
                                   bias,
-                                  view.points(step_factors)};
+                                  view.points(step_factors),
+                                  outputs};
             new (self) ProblemView{view, problem, norms, targets, weights, step_factors};
           },
           nb::arg("matrix"), array_arg("squared_norms"), array_arg("targets"),
           optional_array_arg("sample_weights"), nb::arg("unit_share"), nb::arg("loss"),
           nb::arg("epsilon"), nb::arg("l2"), nb::arg("l1"), nb::arg("bias"),
-          optional_array_arg("step_factors") = nb::none())
+          optional_array_arg("step_factors") = nb::none(), nb::arg("outputs") = 1)
       .def_prop_ro("l1", [](const ProblemView& view) { return view.problem.l1; })
       .def_prop_ro("bias", [](const ProblemView& view) { return view.problem.bias; });
 
   module.def("loss_constants", [](const std::string& name, double epsilon) {
-    return visit_loss(find_loss(name, epsilon),
-                      [](auto loss) { return std::pair(loss.gamma(), loss.lipschitz()); });
+    const LossChoice choice = find_loss(name, epsilon);
+    if (choice.kind == kCrossEntropy) return std::pair(kCrossEntropyGamma, kCrossEntropyLipschitz);
+    return visit_loss(choice, [](auto loss) { return std::pair(loss.gamma(), loss.lipschitz()); });
   });
 
   module.def(

@@ -55,8 +55,9 @@ void bind_sdca(nb::module_& module) {
       [](const ProblemView& view, Output point, Output iterate, double strength,
          double bias_scaling, int threads) {
         on_cpu(view, threads, [&](Team& team) {
-          recentre(view.problem, {strength, bias_scaling}, view.points(point), view.points(iterate),
-                   team);
+          const int64_t outputs = view.problem.outputs;
+          recentre(view.problem, {strength, bias_scaling}, view.points(point, outputs),
+                   view.points(iterate, outputs), team);
         });
       },
       nb::arg("problem"), array_arg("point"), array_arg("iterate"), nb::arg("strength"),

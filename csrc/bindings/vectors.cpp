@@ -46,24 +46,25 @@ std::optional<std::pair<Label, Label>> split_in_two(HostVector<const Label> labe
   return std::pair(low, high);
 }
 
-// Over every `step`th entry: the sum of (weight (value - watched))^2 (length + extra), with 1 for
-// what is None. `watched` then takes the values.
-double squared_distance(Numbers values, HostVector<double> watched, int64_t step, Numbers weights,
-                        Numbers lengths, double extra) {
-  const auto fits = [&](Numbers other) {
-    return !other.is_valid() || other.size() == values.size();
-  };
-  if (step < 1 || watched.size() != (values.size() + step - 1) / step || !fits(weights) ||
+// Over every `step`th entry or row: the sum of (weight (value - watched))^2 (length + extra), with
+// 1 for what is None. `watched` then takes the values.
+double squared_distance(nb::ndarray<const double, nb::c_contig, nb::device::cpu> values,
+                        nb::ndarray<double, nb::c_contig, nb::device::cpu> watched, int64_t step,
+                        Numbers weights, Numbers lengths, double extra) {
+  const size_t width = width_of(values), count = values.size() / width;
+  const auto fits = [&](Numbers other) { return !other.is_valid() || other.size() == count; };
+  if (step < 1 || watched.size() != (count + step - 1) / step * width || !fits(weights) ||
       !fits(lengths)) {
     throw std::invalid_argument("sizes differ");
   }
   const double *now = values.data(), *weight = weights.data(), *length = lengths.data();
   double* before = watched.data();
   double sum = 0;
-  for (size_t k = 0, i = 0; k < watched.size(); ++k, i += step) {
-    const double move = (now[i] - before[k]) * (weight ? weight[i] : 1);
-    sum += move * move * (length ? length[i] + extra : 1);
-    before[k] = now[i];
+  for (size_t i = 0; i < count; i += step) {
+    for (size_t e = i * width; e < (i + 1) * width; ++e) {
+      const double move = (now[e] - std::exchange(*before++, now[e])) * (weight ? weight[i] : 1);
+      sum += move * move * (length ? length[i] + extra : 1);
+    }
   }
   return sum;
 }

@@ -37,15 +37,15 @@ struct MatrixView {
     return array.data();
   }
   template <class Array>
-  auto per_row(const Array& array) const {
-    return data(array, matrix.n_rows);
+  auto per_row(const Array& array, int64_t count = 1) const {
+    return data(array, count * matrix.n_rows);
   }
   template <class Array>
   auto per_feature(const Array& array, int count = 1) const {
     return data(array, count * matrix.n_features);
   }
   template <class Array>
-  auto points(const Array& array, int count = 1) const {
+  auto points(const Array& array, int64_t count = 1) const {
     return data(array, count * (matrix.n_features + 1));
   }
 };
@@ -59,6 +59,12 @@ struct ProblemView : MatrixView {
     return points(array, problem.bias ? 2 : 1);
   }
 };
+
+// How many numbers an array has for each row or feature.
+template <class Array>
+int64_t width_of(const Array& array) {
+  return array.ndim() == 2 ? array.shape(1) : 1;
+}
 
 // The enumerator at the place of `name` among `names`.
 template <class Enum>

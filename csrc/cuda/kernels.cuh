@@ -1,45 +1,10 @@
 // Device code. The tests also compile this file for the host and run it there.
 #pragma once
 
+#include "cuda/group.cuh"
 #include "cuda/launch.h"
 
 namespace isample::cuda {
-
-constexpr int kWarp = 32, kBlock = 128;
-
-// The lanes that work on one row: a warp, or an aligned part of one where rows are short.
-struct Group {
-  int size, lane;
-  unsigned mask;
-  int64_t index;
-
-  __device__ explicit Group(int lanes) : size(lanes), lane(threadIdx.x % lanes) {
-    mask = (~0u >> (kWarp - size)) << (threadIdx.x % kWarp - lane);
-    index = (int64_t(blockIdx.x) * blockDim.x + threadIdx.x) / size;
-  }
-
-  // Every lane gets the same bits.
-  __device__ double sum(double value) const {
-    for (int step = size / 2; step > 0; step /= 2)
-      value += __shfl_xor_sync(mask, value, step, size);
-    return value;
-  }
-
-  __device__ double from_first(double value) const { return __shfl_sync(mask, value, 0, size); }
-
-  template <class Term>
-  __device__ double sum_over(int64_t count, const Term& term) const {
-    double total = 0;
-    for (int64_t k = lane; k < count; k += size) total += term(k);
-    return sum(total);
-  }
-
-  template <class Row>
-  __device__ void add_scaled(const Row& row, double factor, double* out) const {
-    for (int64_t k = lane; k < row.size; k += size)
-      atomicAdd(out + row.column(k), factor * row.entry(k));
-  }
-};
 
 template <class Rows>
 __global__ void norms_kernel(Matrix matrix, Rows rows, double* out, int lanes, int64_t groups) {
@@ -151,12 +116,14 @@ static __global__ void importance_kernel(Problem problem, Distribution distribut
   }
 }
 
-static __global__ void recentre_kernel(int64_t d, Coupling coupling, double* centre,
-                                       double* iterate, int lanes, int64_t groups) {
+static __global__ void recentre_kernel(int64_t d, int64_t outputs, Coupling coupling,
+                                       double* centre, double* iterate, int lanes, int64_t groups) {
   const Group group(lanes);
   if (group.index >= groups) return;
-  for (int64_t j = group.index; j < d; j += groups) coupling.recentre(j, centre[j], iterate[j]);
-  if (group.index == 0) move_bias_centre(iterate[d], centre[d], iterate[d]);
+  for (int64_t e = group.index; e < (d + 1) * outputs; e += groups) {
+    e < d* outputs ? coupling.recentre(e / outputs, centre[e], iterate[e])
+                   : move_bias_centre(iterate[e], centre[e], iterate[e]);
+  }
 }
 
 // The iterate that all groups share. They write it meanwhile, so reads are volatile, to get past
@@ -186,14 +153,11 @@ struct SharedIterate {
 
 // One group's part of the order. A row can be drawn again while it is stepping. Both steps would
 // start from one dual and both would move the iterate, so the later draw is dropped.
-template <class Rows>
-struct LockedDraws {
+struct RowLocks {
   const Group& group;
-  const Problem& problem;
   const Epoch& job;
-  const Rows& rows;
-  int64_t groups, t, i = 0;
-  double gamma = gamma_of(problem.loss), motion = 0, growth = 0;
+  int64_t groups, t = group.index - groups, i = 0;
+  double motion = 0, growth = 0;
 
   __device__ bool advance() {
     while ((t += groups) < job.count) {
@@ -205,26 +169,46 @@ struct LockedDraws {
     return false;
   }
 
-  __device__ volatile double& dual() const { return job.duals[i]; }
+  // Of an entry of the duals: stores it, and adds its step to this lane's sums.
+  __device__ void account(int64_t entry, double c, double q, double gamma, double z, double old,
+                          double theta) {
+    const double change = theta - old;
+    motion += c * change * change * (gamma + q) / 2;
+    growth += c * change * (z + q * change / 2);
+    dual(entry) = theta;
+    if (job.averaging_sums) atomicAdd(job.averaging_sums + entry, change * (job.count - 1 - t));
+  }
+
+  __device__ volatile double& dual(int64_t entry) const { return job.duals[entry]; }
+
+  // The row's next step must see all of this one.
+  __device__ void release() const {
+    __threadfence();
+    __syncwarp(group.mask);
+    if (group.lane == 0) atomicExch(job.locks + i, 0);
+  }
+
+  __device__ void report() const {
+    if (motion == 0 && growth == 0) return;
+    atomicAdd(job.sums, motion);
+    atomicAdd(job.sums + 1, growth);
+  }
+};
+
+template <class Rows>
+struct LockedDraws : RowLocks {
+  const Problem& problem;
+  const Rows& rows;
 
   __device__ auto example() const {
     const double c = problem.share(i), q = job.coupling.curvature(c, problem.squared_norms[i]);
-    return Example<decltype(rows[0])>{rows[i], problem.targets[i], c, q, dual()};
+    return Example<decltype(rows[0])>{rows[i], problem.targets[i], c, q, dual(i)};
   }
 
   template <class Row>
   __device__ void store(const Example<Row>& old, double z, double theta) {
-    const double change = theta - old.theta;
-    motion += old.c * change * change * (gamma + old.q) / 2;
-    growth += old.c * change * (z + old.q * change / 2);
-    if (group.lane == 0) {
-      dual() = theta;
-      if (job.averaging_sums) atomicAdd(job.averaging_sums + i, change * (job.count - 1 - t));
-    }
-    // The row's next step must see all of this one.
-    __threadfence();
-    __syncwarp(group.mask);
-    if (group.lane == 0) atomicExch(job.locks + i, 0);
+    if (group.lane == 0) account(i, old.c, old.q, gamma_of(problem.loss), z, old.theta, theta);
+    release();
   }
 };
 
@@ -245,12 +229,10 @@ __global__ void __launch_bounds__(kBlock, 1)
     epoch_kernel(Problem problem, Rows rows, Epoch job, int lanes, int64_t groups) {
   const Group group(lanes);
   if (group.index >= groups) return;
-  LockedDraws<Rows> draws{group, problem, job, rows, groups, group.index - groups};
+  LockedDraws<Rows> draws{{group, job, groups}, problem, rows};
   SharedIterate v{group, problem, job};
   iprox_sdca(AnyStep{problem.loss, job.option}, draws, v);
-  if (group.lane != 0) return;
-  atomicAdd(job.sums, draws.motion);
-  atomicAdd(job.sums + 1, draws.growth);
+  draws.report();
 }
 
 }  // namespace isample::cuda

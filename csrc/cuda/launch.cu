@@ -4,6 +4,7 @@
 #include <stdexcept>
 #include <string>
 
+#include "cuda/cross_entropy.cuh"
 #include "cuda/kernels.cuh"
 
 namespace isample::cuda {
@@ -35,6 +36,13 @@ class OnDevice {
 int lanes_for(const Matrix& matrix) {
   int lanes = 2;
   while (lanes < kWarp && 4 * lanes * matrix.n_rows < matrix.n_stored) lanes *= 2;
+  return lanes;
+}
+
+// About one output a lane.
+int lanes_for(int64_t outputs) {
+  int lanes = 2;
+  while (lanes < kWarp && lanes < outputs) lanes *= 2;
   return lanes;
 }
 
@@ -91,6 +99,28 @@ void add_correlations(const Problem& problem, const double* duals, double* corre
   });
 }
 
+void score_outputs(const Matrix& matrix, const double* point, int64_t outputs, double* out,
+                   Queue queue) {
+  visit_rows(matrix, [&](auto rows) {
+    launch(score_outputs_kernel<decltype(rows)>, lanes_for(outputs), matrix.n_rows, queue, matrix,
+           rows, point, outputs, out);
+  });
+}
+
+void add_output_correlations(const Matrix& matrix, const double* shares, const double* duals,
+                             int64_t outputs, double* out, Queue queue) {
+  visit_rows(matrix, [&](auto rows) {
+    launch(correlate_outputs_kernel<decltype(rows)>, lanes_for(outputs), matrix.n_rows, queue,
+           matrix, rows, shares, duals, outputs, out);
+  });
+}
+
+void add_cross_entropy(const Problem& problem, const double* entries, const double* factor,
+                       double* out, Queue queue) {
+  launch(cross_entropy_kernel, lanes_for(problem.outputs), problem.matrix.n_rows, queue, problem,
+         entries, factor, out);
+}
+
 void row_terms(const Problem& problem, Term term, const double* duals, const double* scores,
                double* out, Queue queue) {
   launch(terms_kernel, 1, problem.matrix.n_rows, queue, problem, term, duals, scores, out);
@@ -104,12 +134,17 @@ void find_importance(const Problem& problem, Distribution distribution, const Co
 void recentre(const Problem& problem, const ProximalTerm& term, double* centre, double* iterate,
               Queue queue) {
   const int64_t d = problem.matrix.n_features;
-  launch(recentre_kernel, 1, d + 1, queue, d, coupling_of(problem, term), centre, iterate);
+  launch(recentre_kernel, 1, (d + 1) * problem.outputs, queue, d, problem.outputs,
+         coupling_of(problem, term), centre, iterate);
 }
 
 void run_epoch(const Problem& problem, const Epoch& job, Queue queue) {
   const int64_t groups = std::min<int64_t>(job.in_flight, job.count);
   visit_rows(problem.matrix, [&](auto rows) {
+    if (problem.loss.kind == kCrossEntropy) {
+      return launch(vector_epoch_kernel<decltype(rows)>, lanes_for(problem.outputs), groups, queue,
+                    problem, rows, job);
+    }
     launch(epoch_kernel<decltype(rows)>, lanes_for(problem.matrix), groups, queue, problem, rows,
            job);
   });

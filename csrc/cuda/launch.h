@@ -24,6 +24,15 @@ void add_feature_moments(const Matrix& matrix, const double* weights, bool count
 void add_correlations(const Problem& problem, const double* duals, double* correlations,
                       Queue queue);
 
+// As in problem/outputs/passes.h, for cross-entropy. All but the first add to `out`.
+void score_outputs(const Matrix& matrix, const double* point, int64_t outputs, double* out,
+                   Queue queue);
+void add_output_correlations(const Matrix& matrix, const double* shares, const double* duals,
+                             int64_t outputs, double* out, Queue queue);
+// Of the duals times `factor`, or if that is null the loss of the scores.
+void add_cross_entropy(const Problem& problem, const double* entries, const double* factor,
+                       double* out, Queue queue);
+
 enum class Term { loss, dual_value, dual_residual };
 
 // Each row's term: its share of the loss or of the dual value, or its dual residual.
@@ -35,6 +44,8 @@ void find_importance(const Problem& problem, Distribution distribution, const Co
                      double* out, Queue queue);
 void recentre(const Problem& problem, const ProximalTerm& term, double* centre, double* iterate,
               Queue queue);
+
+constexpr int64_t kRoomPerOutput = 4;
 
 struct Epoch {
   const int64_t* order;
@@ -49,6 +60,7 @@ struct Epoch {
   // foresaw.
   double* sums;
   int in_flight;  // how many rows may be stepping at once
+  double* room;   // for cross-entropy: kRoomPerOutput numbers for each output of those rows
 };
 
 void run_epoch(const Problem& problem, const Epoch& job, Queue queue);

@@ -197,6 +197,9 @@ struct LossChoice {
 };
 
 constexpr int kLossCount = 7;
+// The one loss that couples a row's outputs. It is in cross_entropy.h, and visit_loss lacks it.
+constexpr int kCrossEntropy = kLossCount;
+constexpr double kCrossEntropyGamma = 2, kCrossEntropyLipschitz = 1.4142135623730951;
 
 template <class Visitor>
 ISAMPLE_SHARED auto visit_loss(LossChoice choice, Visitor&& visitor) {
@@ -224,6 +227,7 @@ inline bool is_quadratic(LossChoice choice) {
 }
 
 ISAMPLE_SHARED double gamma_of(LossChoice choice) {
+  if (choice.kind == kCrossEntropy) return kCrossEntropyGamma;
   return visit_loss(choice, [](auto loss) { return loss.gamma(); });
 }
 

@@ -4,6 +4,9 @@
 //
 // A point is w followed by b, and c_i is row i's share. The correlation of duals a with the
 // features is u = sum_i c_i a_i (x_i, 1), laid out like a point.
+//
+// A joint problem has several outputs. Each entry of a point, a dual or a score is then a run of
+// that many numbers, and so is each target, except that cross-entropy's is the number of a class.
 #pragma once
 
 #include "problem/losses.h"
@@ -22,6 +25,7 @@ struct Problem {
   // Or null. For dual steps alone: see solvers/sdca/proximal_term.h. The squared norms are then
   // sum_j x_ij^2 factor_j.
   const double* step_factors;
+  int64_t outputs = 1;
 
   ISAMPLE_SHARED double share(int64_t i) const {
     return sample_weights ? unit_share * sample_weights[i] : unit_share;

@@ -137,6 +137,6 @@ def test_ctrl_c_stops_a_fit_within_a_second_and_keeps_the_model(kind, classes, l
     model.l2, model.tol, model.max_epochs = 1e-9, 0, 5000
     sent = press_ctrl_c(0.3)
     with pytest.raises(KeyboardInterrupt):
-        model.fit(X, np.arange(len(y)) % classes)
+        model.fit(X, (y > 0) + (classes - 2) * (X[:, 0].toarray()[:, 0] > 0))
     assert time.monotonic() - sent[0] < 1
     assert torch.equal(model.weight, before)

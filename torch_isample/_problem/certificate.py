@@ -16,6 +16,8 @@ from torch_isample._runtime.arrays import Array
 DualScaling = tuple[float, float]
 # From this many features on, two more vectors of them are a large part of a fit's memory.
 LONG_VECTOR = 1_000_000
+# The core's exponential stops short of 0, so an objective below this stands for 0.
+UNDERFLOW = 1e-300
 
 
 class Certificate(NamedTuple):
@@ -33,7 +35,7 @@ class Certificate(NamedTuple):
         if not (math.isfinite(self.primal) and math.isfinite(self.dual)):
             return math.inf
         # No objective is negative, so 0 is optimal.
-        return max(self.absolute_gap, 0.0) / self.primal if self.primal > 0 else 0.0
+        return max(self.absolute_gap, 0.0) / self.primal if self.primal > UNDERFLOW else 0.0
 
 
 class Certifier:
@@ -42,8 +44,11 @@ class Certifier:
     def __init__(self, problem: Problem, *, plain: bool = False) -> None:
         """`plain`: take the duals as they are where they are feasible, as the paper does."""
         self.problem, self.plain = problem, plain
-        self.scores = problem.rows.zeros(problem.rows.n)
         self.own_correlation: Array = None  # of this rank's duals alone, among several ranks
+
+    @cached_property
+    def scores(self) -> Array:
+        return self.problem.zeros(self.problem.rows.n)
 
     @cached_property
     def correlations(self) -> Array:
@@ -95,12 +100,12 @@ class Certifier:
         parts = self.correlations
         return parts[0] + parts[1] if len(parts) == 2 else parts[0]
 
-
-def make_feasible(duals: Array, certificate: Certificate) -> None:
-    positive, negative = certificate.scaling
-    if not positive == negative == 1:
-        negatives = duals.clip(max=0)
-        duals -= negatives
-        duals *= positive
-        negatives *= negative
-        duals += negatives
+    def make_feasible(self, duals: Array, certificate: Certificate) -> None:
+        """Turns the duals of a check into those that its certificate is for."""
+        positive, negative = certificate.scaling
+        if not positive == negative == 1:
+            negatives = duals.clip(max=0)
+            duals -= negatives
+            duals *= positive
+            negatives *= negative
+            duals += negatives

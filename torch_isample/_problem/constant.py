@@ -4,10 +4,9 @@ import numpy as np
 
 from torch_isample._problem.inputs import as_numpy
 from torch_isample._problem.problem import Problem
+from torch_isample._problem.scale import LARGEST_LOGIT, first_bias
 from torch_isample._runtime.arrays import Array
 
-# The logistic loss has no slope left beyond this score, and the hinges none beyond 1.
-LARGEST_LOGIT = 750.0
 # Enough to find a score to the last digit of its range.
 BISECTIONS = 60
 
@@ -16,6 +15,9 @@ def best_constant(problem: Problem) -> Array:
     """As a point."""
     point, loss = problem.zero_point(), problem.objective.loss
     if not problem.objective.bias:
+        return point
+    if loss.couples:
+        point[-1] = first_bias(problem)
         return point
     targets = as_numpy(problem.targets, "y")
     high = LARGEST_LOGIT
@@ -28,3 +30,11 @@ def best_constant(problem: Problem) -> Array:
         low, high = (middle, high) if slope < 0 else (low, middle)
     point[-1] = high
     return point
+
+
+def is_constant_label(problem: Problem) -> bool:
+    """Whether one of several labels is the same in every row. A bias would chase it for ever."""
+    loss, _, _, bias = problem.objective
+    if not (loss.classifies and bias and problem.examples.labels.ndim == 2):
+        return False
+    return 0 in (problem.mean(1 - problem.targets), problem.mean(1 + problem.targets))

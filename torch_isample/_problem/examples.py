@@ -1,4 +1,4 @@
-"""The rows, labels and weights of a fit, checked and shared by all its binary problems."""
+"""The rows, labels and weights of a fit, checked and shared by all its problems."""
 
 import math
 from collections.abc import Mapping
@@ -10,17 +10,21 @@ import torch
 
 from torch_isample import _core
 from torch_isample._checks import check_number
-from torch_isample._problem.inputs import as_numpy, as_vector, flatten_column
+from torch_isample._problem.inputs import as_outputs, as_vector
 from torch_isample._problem.losses import Loss
 from torch_isample._problem.rows import LARGEST_NORM, Rows, as_rows, check_fits_in_memory
 from torch_isample._runtime.arrays import Array
 from torch_isample._runtime.cluster import Cluster
 
+# What an output takes at least for each row and each feature, if it is fitted with the others and
+# if it is fitted by itself.
+JOINT_BYTES, SEPARATE_BYTES = (24, 48), (16, 16)
+
 
 @dataclass(frozen=True)
 class Examples:
     rows: Rows
-    labels: np.ndarray  # or regression targets
+    labels: np.ndarray  # or regression targets; a matrix if each row has several
     classes: np.ndarray | None
     signs: np.ndarray | None  # the targets of two classes, if they are at hand
     weights: np.ndarray | None  # None if all are 1
@@ -30,17 +34,26 @@ class Examples:
 
     @property
     def n_problems(self) -> int:
+        """Under a loss that fits each output by itself."""
+        if self.labels.ndim == 2:
+            return self.labels.shape[1]
         return 1 if self.classes is None or len(self.classes) == 2 else len(self.classes)
 
     def targets(self, problem: int) -> Array:
         """Regression targets, or +1 for the problem's class and -1 for the rest."""
+        several = self.labels.ndim == 2
+        labels = np.ascontiguousarray(self.labels[:, problem]) if several else self.labels
         if self.classes is None:
-            return self.rows.adopt(self.labels)
+            return self.rows.adopt(labels)
         if self.signs is not None:
             return self.rows.adopt(self.signs)
-        positive = self.classes[problem if self.n_problems > 1 else 1]
-        signs = (self.labels == positive).view(np.int8) * np.int8(2) - np.int8(1)
+        positive = self.classes[problem if len(self.classes) > 2 else 1]
+        signs = (labels == positive).view(np.int8) * np.int8(2) - np.int8(1)
         return self.rows.adopt(signs.astype(np.float64))
+
+    def codes(self) -> np.ndarray:
+        assert self.classes is not None
+        return _codes_of(self.labels, self.classes)
 
 
 class Labels(NamedTuple):
@@ -66,10 +79,10 @@ def read_examples(
         weights = None
         if sample_weight is not None:
             weights = as_vector(sample_weight, "sample_weight", rows.n, non_negative=True)
+        labels = as_outputs(y, rows.n)
         if not loss.classifies:
-            return rows, weights, Labels(_read_targets(y, rows.n), np.empty(0))
-        labels = flatten_column(as_numpy(y, "y"), "y", rows.n)
-        if weights is None and cluster.size == 1 and (split := _split_in_two(labels)):
+            return rows, weights, Labels(_read_targets(labels), np.empty(0))
+        if weights is None and cluster.size == 1 and labels.ndim == 1 and (split := _split_in_two(labels)):
             return rows, weights, split
         labels = _checked_labels(labels)
         return (
@@ -79,14 +92,13 @@ def read_examples(
         )
 
     rows, weights, (labels, seen, signs) = cluster.together(read_own)
-    cluster.check_same({"number of features": rows.d})
+    cluster.check_same({"number of features": rows.d, "columns of y": labels.shape[1:]})
     weights = _rescaled(weights, cluster)
     classes = None
     if loss.classifies:
         classes = _merge_classes(cluster.gather(seen), loss)
-        check_fits_in_memory(
-            8 * len(classes) * (rows.n + rows.d), f"a model of {len(classes)} classes"
-        )
+        if labels.ndim == 2:
+            _check_several_labels(classes, loss, class_weight)
         if class_weight is not None:
             weights = _weigh_classes(labels, classes, weights, class_weight, cluster)
     elif class_weight is not None:
@@ -99,7 +111,34 @@ def read_examples(
         raise ValueError("there is nothing to fit: no row has a weight above zero")
     wide = any(cluster.gather(rows.n > 0 and rows.dtype == torch.float64))
     dtype = torch.float64 if wide else torch.float32
-    return Examples(rows, labels, classes, signs, weights, float(total), int(count), dtype)
+    examples = Examples(rows, labels, classes, signs, weights, float(total), int(count), dtype)
+    if examples.n_problems > 1 or loss.couples:
+        cluster.together(lambda: _check_room(examples, loss))
+    return examples
+
+
+def _check_room(examples: Examples, loss: Loss) -> None:
+    outputs, rows = max(examples.n_problems, 2), examples.rows
+    of_row, of_feature = JOINT_BYTES if loss.couples else SEPARATE_BYTES
+    kind = "outputs" if examples.labels.ndim == 2 else "classes"
+    check_fits_in_memory(
+        outputs * (of_row * rows.n + of_feature * rows.d),
+        f"a model of {outputs} {kind} on {rows.n} rows and {rows.d} features",
+    )
+
+
+def _check_several_labels(classes: np.ndarray, loss: Loss, class_weight: Any) -> None:
+    if loss.couples:
+        raise ValueError(
+            "cross_entropy takes one class for each row; for one-hot rows pass y.argmax(1), and "
+            "for several labels at once use the logistic loss"
+        )
+    if len(classes) > 2:
+        raise ValueError(
+            f"a y with several columns must hold two values, such as 0 and 1, not {len(classes)}"
+        )
+    if class_weight is not None:
+        raise ValueError("class_weight needs a y with one label for each row")
 
 
 def _check_devices(device: torch.device, **others: Any) -> None:
@@ -108,9 +147,11 @@ def _check_devices(device: torch.device, **others: Any) -> None:
             raise ValueError(f"X is on {device} but {name} is on {other.device}; move one of them")
 
 
-def _read_targets(y: Any, n: int) -> np.ndarray:
-    targets = as_vector(y, "y", n)
-    if n > 0 and max(targets.max(), -targets.min()) > LARGEST_NORM:
+def _read_targets(y: np.ndarray) -> np.ndarray:
+    if y.ndim == 2:
+        return np.stack([_read_targets(column) for column in y.T]).T
+    targets = as_vector(y, "y")
+    if len(targets) > 0 and max(targets.max(), -targets.min()) > LARGEST_NORM:
         row = int(abs(targets).argmax())
         raise ValueError(f"row {row} of y is {targets[row]:.3g}, which would overflow; rescale y")
     return targets
@@ -128,6 +169,8 @@ def _split_in_two(labels: np.ndarray) -> Labels | None:
 
 
 def _checked_labels(labels: np.ndarray) -> np.ndarray:
+    if labels.ndim == 2:
+        return np.stack([_checked_labels(column) for column in labels.T]).T
     if labels.dtype.kind == "O":
         items = labels.tolist()
         for row, item in enumerate(items):
@@ -169,6 +212,13 @@ def _rescaled(weights: np.ndarray | None, cluster: Cluster) -> np.ndarray | None
     return np.ldexp(weights, -math.frexp(largest)[1])
 
 
+def _codes_of(labels: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """Their places among the classes. Any other label has weight 0, so any code will do for it."""
+    if len(labels) == 0:
+        return np.empty(0, int)
+    return np.searchsorted(classes, labels).clip(max=len(classes) - 1)
+
+
 def _weigh_classes(
     labels: np.ndarray,
     classes: np.ndarray,
@@ -176,12 +226,7 @@ def _weigh_classes(
     class_weight: Any,
     cluster: Cluster,
 ) -> np.ndarray:
-    # A label outside `classes` has weight 0, so any code will do for it.
-    codes = (
-        np.searchsorted(classes, labels).clip(max=len(classes) - 1)
-        if len(labels)
-        else np.empty(0, int)
-    )
+    codes = _codes_of(labels, classes)
     if isinstance(class_weight, Mapping):
         known = classes.tolist()
         strays = [label for label in class_weight if label not in known]

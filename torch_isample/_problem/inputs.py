@@ -55,6 +55,16 @@ def flatten_column(array: np.ndarray, name: str, length: int | None = None) -> n
     return array
 
 
+def as_outputs(values: Any, length: int) -> np.ndarray:
+    """`y` as a vector, or as a matrix if it has a column for each of several outputs."""
+    array = as_numpy(values.toarray() if hasattr(values, "toarray") else values, "y")
+    if array.ndim != 2 or array.shape[1] < 2:
+        return flatten_column(array, "y", length)
+    if len(array) != length:
+        raise ValueError(f"y has {len(array)} rows, but there are {length} examples")
+    return array
+
+
 def as_vector(
     values: Any, name: str, length: int | None = None, *, non_negative: bool = False
 ) -> np.ndarray:

@@ -23,6 +23,9 @@ LOSSES = {
     "huber": Kind(classifies=False, rests=True, epsilon=1.0),
     "epsilon_insensitive": Kind(classifies=False, rests=True, epsilon=0.1),
 }
+# It couples a row's outputs, which only SDCA can fit.
+CROSS_ENTROPY = "cross_entropy"
+SDCA_LOSSES = LOSSES | {CROSS_ENTROPY: Kind(classifies=True, rests=False)}
 
 
 class Loss(NamedTuple):
@@ -37,15 +40,21 @@ class Loss(NamedTuple):
     def is_quadratic(self) -> bool:
         return self.name == "squared"
 
+    @property
+    def couples(self) -> bool:
+        return self.name == CROSS_ENTROPY
+
     def at(self, score: float, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The loss and its derivative for each target."""
-        values, slopes = np.empty(len(targets)), np.empty(len(targets))
-        _core.loss_at(self.name, self.epsilon, score, targets, values, slopes)
+        values, slopes = np.empty(targets.shape), np.empty(targets.shape)
+        _core.loss_at(self.name, self.epsilon, score, *map(np.ravel, (targets, values, slopes)))
         return values, slopes
 
 
-def find_loss(name: str, epsilon: float | None = None) -> Loss:
-    classifies, rests, default = LOSSES[check_choice("loss", name, LOSSES)]
+def find_loss(name: str, epsilon: float | None = None, known: dict[str, Kind] = LOSSES) -> Loss:
+    if name == CROSS_ENTROPY and name not in known:
+        raise ValueError("only SDCA has the cross_entropy loss; 'logistic' is its binary form")
+    classifies, rests, default = known[check_choice("loss", name, known)]
     if epsilon is None:
         epsilon = default or 0.0
     elif default is None:

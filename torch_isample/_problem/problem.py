@@ -36,6 +36,7 @@ class Problem:
     # As in csrc/problem/problem.h.
     squared_norms: Array
     step_factors: Array = None
+    outputs: int = 1
 
     @cached_property
     def view(self) -> _core.Problem:
@@ -52,6 +53,7 @@ class Problem:
             l1=l1,
             bias=bias,
             step_factors=export(self.step_factors),
+            outputs=self.outputs,
         )
 
     @property
@@ -63,9 +65,17 @@ class Problem:
         weights = self.rows.zeros(self.rows.n) + 1 if self.weights is None else self.weights
         return weights / self.examples.total_weight
 
+    def zeros(self, size: int) -> Array:
+        """For this many rows or features."""
+        return self.rows.zeros(size)
+
+    def for_all_outputs(self, vector: Array) -> Array:
+        """A vector of the rows or the features, in the shape that goes with `zeros`."""
+        return vector
+
     def zero_point(self) -> Array:
         """The weights, followed by the bias."""
-        return self.rows.zeros(self.rows.d + 1)
+        return self.zeros(self.rows.d + 1)
 
     def zero_correlations(self) -> Array:
         count = 2 if self.objective.bias else 1
@@ -83,7 +93,7 @@ class Problem:
         """Whether `rounded` would change the objective no more than the order of its sums does."""
         if self.examples.dtype != torch.float64 or self.rows.means is None:
             return self.examples.dtype == torch.float64
-        loss, error = self.objective.loss, math.ulp(float(self.to_users(point)[-1]))
+        loss, error = self.objective.loss, math.ulp(float(abs(self.to_users(point)[-1]).max()))
         slope = math.sqrt(2 * primal / loss.gamma) if loss.gamma else loss.lipschitz
         return error * slope <= SUMMING_ERROR * primal
 
@@ -100,6 +110,10 @@ class Problem:
         if loss.classifies:
             return self.targets * (self.targets * duals).clip(0.0, loss.lipschitz)
         return duals.clip(-loss.lipschitz, loss.lipschitz)
+
+    def duals_at_zero(self, rows: Array) -> Array:
+        """That agree with scores of 0, for the rows with these numbers."""
+        return self.rows.adopt(-self.objective.loss.at(0, as_numpy(self.targets[rows], "y"))[1])
 
     def loss_at_zero(self) -> float:
         losses = self.objective.loss.at(0, as_numpy(self.targets, "y"))[0]

@@ -4,7 +4,7 @@ import math
 import os
 import sys
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -136,13 +136,15 @@ def _checked_shape(shape: tuple[int, ...], allow_empty: bool) -> tuple[int, int]
 
 
 def check_fits_in_memory(size: int, what: str) -> None:
-    if size < 2**26:
-        return
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    if size > memory:
+    if size > (memory := memory_of_machine()):
         raise ValueError(
             f"{what} needs {size / 2**30:.0f} GiB, and this machine has {memory / 2**30:.0f}"
         )
+
+
+@cache
+def memory_of_machine() -> int:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def _parts_of(X: Any) -> tuple[Array, Array, Array]:

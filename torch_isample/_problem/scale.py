@@ -3,13 +3,20 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from torch_isample import _core
+from torch_isample._problem.inputs import as_numpy
+from torch_isample._problem.joint import SoftmaxProblem
 from torch_isample._problem.problem import Problem
+from torch_isample._runtime.arrays import Array
 
 # This many rows give the median norm well enough.
 ROWS_FOR_MEDIAN = 128
 # The mean squared norm counts up to this many medians, so a few enormous rows cannot set it.
 MOST_MEDIANS = 1e4
+# The logistic loss has no slope left beyond this score, and the hinges none beyond 1.
+LARGEST_LOGIT = 750.0
 
 
 class Scale(NamedTuple):
@@ -33,15 +40,20 @@ def measure_scale(problem: Problem) -> Scale:
     return Scale(squared_norm or 1.0, gamma or 1.0)
 
 
-def first_bias(problem: Problem) -> float:
-    """A quick guess at the best constant."""
-    loss, targets, weights = (
-        problem.objective.loss,
-        problem.examples.labels,
-        problem.examples.weights,
-    )
-    if loss.classifies or not problem.objective.bias:
+def first_bias(problem: Problem) -> Array:
+    """A quick guess at the best constant, for each output."""
+    loss, weights = problem.objective.loss, problem.examples.weights
+    if not problem.objective.bias or (loss.classifies and not loss.couples):
         return 0.0
+    if isinstance(problem, SoftmaxProblem):
+        present = problem.class_shares > 0
+        logs = np.log(problem.class_shares, where=present, out=np.zeros(problem.outputs))
+        return problem.rows.adopt(np.where(present, logs - logs[present].mean(), -LARGEST_LOGIT))
+    targets = as_numpy(problem.targets, "y")
+    if problem.outputs > 1:
+        means = np.einsum("i,ik->k", problem.shares(), targets)
+        problem.cluster.add_up(means)
+        return means
     counted = targets if weights is None else targets[weights > 0]
     ends = problem.cluster.gather(_core.extremes(counted))
     low, high = min(end[0] for end in ends), max(end[1] for end in ends)

@@ -25,5 +25,9 @@ def export(array: Array) -> Any:
     return to_dlpack(array) if isinstance(array, torch.Tensor) else array
 
 
+def contiguous(array: Array) -> Array:
+    return np.ascontiguousarray(array) if isinstance(array, np.ndarray) else array.contiguous()
+
+
 def soft_threshold(values: Array, threshold: float) -> Array:
     return values - values.clip(-threshold, threshold)

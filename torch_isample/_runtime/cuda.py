@@ -40,9 +40,11 @@ def squared_distance(
     lengths: torch.Tensor | None,
     extra: float,
 ) -> float:
-    moves = (values[::step] - watched) * (1 if weights is None else weights[::step])
+    squares = (values[::step] - watched).square()
+    squares = squares.sum(1) if squares.ndim == 2 else squares
     watched.copy_(values[::step])
-    return float((moves**2 * (1 if lengths is None else lengths[::step] + extra)).sum())
+    squares *= 1 if weights is None else weights[::step].square()
+    return float((squares * (1 if lengths is None else lengths[::step] + extra)).sum())
 
 
 def launch(kernel: Any, view: _core.Matrix, **arguments: Any) -> None:
@@ -114,18 +116,46 @@ def feature_sums(
     scaling: tuple[float, float],
     threads: int,
 ) -> list[float]:
-    weights, correlation = point[:-1], correlations[0, :-1] * scaling[0]
+    correlation, sums = correlations[0, :-1] * scaling[0], point.new_empty(5)
     if problem.bias:
         correlation += correlations[1, :-1] * scaling[1]
-    excess = soft_threshold(correlation, problem.l1)
-    sums = [
-        weights @ weights,
-        weights.abs().sum(),
-        (weights == 0).sum(),
-        excess @ excess,
-        correlation.abs().max(),
-    ]
-    return torch.stack(sums).tolist()
+    output_sums(point[:-1], correlation, problem.l1, sums)
+    return sums.tolist()
+
+
+def output_sums(
+    weights: torch.Tensor, correlation: torch.Tensor, l1: float, out: torch.Tensor
+) -> None:
+    terms = weights.square(), weights.abs(), weights == 0, soft_threshold(correlation, l1).square()
+    out.copy_(torch.stack([*(term.sum(0) for term in terms), correlation.abs().amax(0)]))
+
+
+def score_outputs(
+    matrix: _core.Matrix, point: torch.Tensor, out: torch.Tensor, threads: int
+) -> None:
+    launch(kernels.score_outputs, matrix, point=point, out=out)
+
+
+def correlate_outputs(
+    matrix: _core.Matrix, shares: torch.Tensor, duals: torch.Tensor, out: torch.Tensor, threads: int
+) -> None:
+    launch(kernels.add_output_correlations, matrix, shares=shares, duals=duals, out=out.zero_())
+
+
+def mean_losses(
+    problem: _core.Problem, scores: torch.Tensor, out: torch.Tensor, threads: int
+) -> None:
+    launch(kernels.add_cross_entropy, problem, entries=scores, factor=None, out=out.zero_())
+
+
+def mean_dual_values(
+    problem: _core.Problem,
+    duals: torch.Tensor,
+    factors: torch.Tensor,
+    out: torch.Tensor,
+    threads: int,
+) -> None:
+    launch(kernels.add_cross_entropy, problem, entries=duals, factor=factors, out=out.zero_())
 
 
 def importance(problem: _core.Problem, out: torch.Tensor, **settings: Any) -> None:

@@ -24,8 +24,7 @@ def run_problems(
 
     If one fails, `cancel` must make the others end soon.
     """
-    sized = SIDE_BY_SIDE_FROM <= stored <= SIDE_BY_SIDE_UP_TO
-    workers = min(threads, count) if sized and not in_turn else 1
+    workers = _count_workers(count, threads, stored, in_turn)
     if workers == 1:
         return [solve(index, threads) for index in range(count)]
     with ThreadPoolExecutor(workers) as pool:
@@ -38,3 +37,13 @@ def run_problems(
             cancel()
             pool.shutdown(cancel_futures=True)
             raise
+
+
+def threads_for_each(count: int, *, threads: int, stored: int, in_turn: bool) -> int:
+    """That `run_problems` gives a problem."""
+    return threads // _count_workers(count, threads, stored, in_turn)
+
+
+def _count_workers(count: int, threads: int, stored: int, in_turn: bool) -> int:
+    sized = SIDE_BY_SIDE_FROM <= stored <= SIDE_BY_SIDE_UP_TO
+    return min(threads, count) if sized and not in_turn else 1

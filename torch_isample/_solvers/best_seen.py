@@ -26,6 +26,4 @@ class BestSeen:
         return [point for point in (self._point, best_constant(self._problem)) if point is not None]
 
     def duals(self) -> Array:
-        return (
-            self._problem.rows.zeros(self._problem.rows.n) if self._duals is None else self._duals
-        )
+        return self._problem.zeros(self._problem.rows.n) if self._duals is None else self._duals

@@ -3,7 +3,8 @@
 import math
 from collections.abc import Callable
 
-from torch_isample._problem.certificate import LONG_VECTOR, Certificate, Certifier, make_feasible
+from torch_isample._problem.certificate import LONG_VECTOR, Certificate, Certifier
+from torch_isample._problem.joint_certificate import certifier_for
 from torch_isample._problem.problem import Problem
 from torch_isample._runtime.arrays import Array
 from torch_isample._solvers.best_seen import BestSeen
@@ -77,11 +78,11 @@ class Progress:
         self._report(check if fell_back and not self._plan.adaptive else delivered)
         self._latest = delivered
 
-    def solution(self) -> Solution:
+    def solution(self, certifier: Certifier) -> Solution:
         assert self._latest is not None and self.stop_reason is not None
         point, duals, certificate = self._latest[:3]
         self._problem.cluster.share_first(point)
-        make_feasible(duals, certificate)
+        certifier.make_feasible(duals, certificate)
         return Solution(self._problem.to_users(point), duals, certificate.gap, self.stop_reason)
 
     def _conclude(self, check: Check, exhausted: bool) -> Check:
@@ -103,7 +104,7 @@ class Progress:
 
     def _keep_if_best(self, check: Check) -> None:
         early = self._rounds < ROUNDS_WITHOUT_COPIES and self.share_used < SHARE_WITHOUT_COPIES
-        if self._falls_back and not (early and self._problem.rows.d > LONG_VECTOR):
+        if self._falls_back and not (early and math.prod(check.point.shape) > LONG_VECTOR):
             self._best.offer_point(check.point, check.certificate)
         if self._falls_back and not early:
             self._best.offer_duals(check.duals, check.certificate)
@@ -121,7 +122,7 @@ class Progress:
 
     def _certified(self, check: Check, point: Array, duals: Array) -> Check:
         point = self._problem.rounded(point)
-        found = Certifier(self._problem, plain=not self._plan.adaptive).certify(point, duals)
+        found = certifier_for(self._problem, plain=not self._plan.adaptive).certify(point, duals)
         return check._replace(point=point, duals=duals, certificate=found)
 
     def _report(self, check: Check) -> None:

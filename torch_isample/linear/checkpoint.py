@@ -72,7 +72,7 @@ class Checkpoint:
         except Exception as error:
             raise ValueError(f"cannot read the checkpoint {self._path}: {error}") from error
         check_format(state, "an SDCA fit", FORMAT_VERSION)
-        if state["data"] != self._data:
+        if state["data"] != self._data or state["point"].ndim != 1 + (self._problem.outputs > 1):
             raise ValueError(
                 f"the checkpoint {self._path} was saved for other data; delete it or choose "
                 "another folder"

@@ -11,14 +11,15 @@ from torch import nn
 from torch_isample._checks import check_format, check_number
 from torch_isample._problem.examples import Examples
 from torch_isample._problem.inputs import as_numpy
-from torch_isample._problem.losses import find_loss
+from torch_isample._problem.losses import LOSSES, find_loss
 from torch_isample._problem.problem import Objective
 from torch_isample._problem.rows import Rows, as_rows
 from torch_isample._runtime.arrays import Array, as_tensor
 from torch_isample.linear.columns import check_columns
+from torch_isample.linear.predictions import PROBABILISTIC, choose_classes, log_probabilities
 from torch_isample.linear.records import Record
 
-FORMAT_VERSION = 2  # format 1 has no feature names
+FORMAT_VERSION = 2  # format 1 has no feature names, and no count of the outputs
 LARGEST = {dtype: torch.finfo(dtype).max for dtype in (torch.float32, torch.float64)}
 OBJECTIVE_SETTINGS = ("loss", "epsilon", "l2", "l1", "fit_bias")
 
@@ -28,6 +29,7 @@ class LinearModel(nn.Module):
 
     # The attributes that a subclass's `fit` sets besides the ones here.
     _results: tuple[str, ...] = ()
+    _losses = LOSSES
 
     weight: nn.Parameter
     bias: nn.Parameter | None
@@ -49,7 +51,7 @@ class LinearModel(nn.Module):
         self.register_parameter("bias", None)
 
     def forward(self, X: Any) -> torch.Tensor:
-        """Scores, with one column, or one per class if there are more than two."""
+        """Scores, with a column for each row of `weight`."""
         weight = self._fitted_weight()
         if not (isinstance(X, torch.Tensor) and X.layout == torch.strided):
             return self._checked_scores(X)
@@ -65,22 +67,24 @@ class LinearModel(nn.Module):
         otherwise a NumPy array."""
         scores = self._checked_scores(X)
         if self.classes is None:
-            return _like(X, scores[:, 0])
-        chosen = scores.argmax(1) if scores.shape[1] > 1 else (scores[:, 0] > 0).long()
-        labels = self.classes[as_numpy(chosen, "labels")]
+            return _like(X, scores.squeeze(1))
+        labels = self.classes[as_numpy(choose_classes(scores, self.loss, self.classes), "labels")]
         numeric = isinstance(X, torch.Tensor) and labels.dtype.kind in "biuf"
         return torch.from_numpy(labels).to(X.device) if numeric else labels
 
     @torch.no_grad()
     def predict_proba(self, X: Any) -> Any:
-        """Under the logistic loss, each of `classes`' probability. Among more than two classes,
-        the probabilities of each against the rest are normalised."""
-        return _like(X, self._logits(X).softmax(1))
+        """Each of `classes`' probability, or with several labels that of each one's second class.
+
+        Under cross-entropy it is the softmax. Under the logistic loss, the probabilities of each of
+        more than two classes against the rest are normalised.
+        """
+        return _like(X, self._log_probabilities(X).exp())
 
     @torch.no_grad()
     def predict_log_proba(self, X: Any) -> Any:
         """The logarithm of `predict_proba`, which stays finite where that rounds to 0."""
-        return _like(X, self._logits(X).log_softmax(1))
+        return _like(X, self._log_probabilities(X))
 
     def compact(self) -> Self:
         """Drops the history and any duals, which are most of a saved model, and returns it.
@@ -99,6 +103,7 @@ class LinearModel(nn.Module):
             "format_version": FORMAT_VERSION,
             "model": self._kind(),
             "objective": self._objective_settings(),
+            "outputs": None if self.weight is None else len(self.weight),
             "has_bias": self.bias is not None,
             "classes": None if classes is None else classes.tolist(),
             "classes_dtype": None if classes is None else classes.dtype.str,
@@ -138,11 +143,13 @@ class LinearModel(nn.Module):
         if extra["model"] != self._kind():
             raise ValueError(f"this is a state of {extra['model']}, not of {self._kind()}")
         settings = {name: extra["objective"][name] for name in OBJECTIVE_SETTINGS}
-        find_loss(settings["loss"], settings["epsilon"])
+        find_loss(settings["loss"], settings["epsilon"], self._losses)
         classes = extra["classes"]
         if classes is not None:
             classes = np.array(classes, extra["classes_dtype"])
-        outputs = 1 if classes is None or len(classes) == 2 else len(classes)
+        names, outputs = None, 1 if classes is None or len(classes) == 2 else len(classes)
+        if extra["format_version"] > 1:
+            names, outputs = extra["feature_names"], extra["outputs"]
         if weight is None and extra["gap"] is not None:
             raise KeyError("weight")
         if weight is not None and (weight.ndim != 2 or len(weight) != outputs):
@@ -155,7 +162,6 @@ class LinearModel(nn.Module):
             raise KeyError("bias")
         history = [Record(**record) for record in extra["history"]]
         results = {name: extra[name] for name in self._results}
-        names = extra["feature_names"] if extra["format_version"] > 1 else None
         return settings | results | {"classes": classes, "history": history, "feature_names": names}
 
     def _kind(self) -> str:
@@ -165,7 +171,7 @@ class LinearModel(nn.Module):
         if not isinstance(self.fit_bias, bool | np.bool_):
             raise TypeError(f"bias must be True or False, not {self.fit_bias!r}")
         l2, l1 = check_number("l2", self.l2), check_number("l1", self.l1)
-        return Objective(find_loss(self.loss, self.epsilon), l2, l1, bool(self.fit_bias))
+        return Objective(find_loss(self.loss, self.epsilon, self._losses), l2, l1, bool(self.fit_bias))
 
     def _objective_settings(self) -> dict[str, Any]:
         """As plain Python values, which `weights_only` loading asks for."""
@@ -221,10 +227,10 @@ class LinearModel(nn.Module):
         if width != self.weight.shape[1]:
             raise ValueError(f"X has {width} features, but the model has {self.weight.shape[1]}")
 
-    def _logits(self, X: Any) -> torch.Tensor:
-        if self.loss != "logistic":
-            raise ValueError(f"predict_proba needs loss='logistic', not {self.loss!r}")
-        return class_logits(self._checked_scores(X))
+    def _log_probabilities(self, X: Any) -> torch.Tensor:
+        if self.loss not in PROBABILISTIC:
+            raise ValueError(f"predict_proba needs loss='logistic' or 'cross_entropy', not {self.loss!r}")
+        return log_probabilities(self._checked_scores(X), self.loss, self.classes)
 
     def _checked_scores(self, X: Any) -> torch.Tensor:
         self._fitted_weight()
@@ -247,13 +253,6 @@ class LinearModel(nn.Module):
             include_last_offset=True,
         )
         return scores if self.bias is None else scores + self.bias.to(dtype)
-
-
-def class_logits(scores: torch.Tensor) -> torch.Tensor:
-    """Of logistic scores, one column for each class. Their softmax is the probabilities."""
-    return nn.functional.logsigmoid(
-        torch.cat([-scores, scores], 1) if scores.shape[1] == 1 else scores
-    )
 
 
 def stack(vectors: list[Array]) -> torch.Tensor:

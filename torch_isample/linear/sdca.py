@@ -12,17 +12,17 @@ import torch
 from torch_isample._checks import check_integer, check_number
 from torch_isample._problem.examples import Examples, read_examples
 from torch_isample._problem.features import centred
-from torch_isample._problem.problem import Objective, pose_problem
-from torch_isample._problem.rows import Rows
+from torch_isample._problem.problem import Objective
+from torch_isample._problem.losses import SDCA_LOSSES
+from torch_isample._runtime.arrays import contiguous
 from torch_isample._runtime.cluster import Cluster
-from torch_isample._runtime.threads import run_problems
 from torch_isample._solvers.interface import Plan, Solution
-from torch_isample._solvers.outer_loop import Memory, Start, solve
-from torch_isample.linear.checkpoint import Checkpoint
+from torch_isample._solvers.outer_loop import Memory, Start
+from torch_isample.linear.fit import Data, Fit, by_output
 from torch_isample.linear.columns import check_columns, column_names
-from torch_isample.linear.model import LinearModel, stack
+from torch_isample.linear.model import LinearModel
 from torch_isample.linear.records import Reporter
-from torch_isample.linear.settings import make_plan, resolve_seed, resolve_threads, seed_of_problem
+from torch_isample.linear.settings import make_plan, resolve_seed, resolve_threads
 from torch_isample.linear.shortfall import describe_shortfall
 
 IMMUTABLE = frozenset({type(None), bool, int, float, str})
@@ -37,22 +37,15 @@ class ConvergenceWarning(UserWarning):
     """
 
 
-class _Data(NamedTuple):
-    examples: Examples  # perhaps centred
-    given: Rows
-    feature_names: list[str] | None
-    cluster: Cluster
-
-
 class SDCA(LinearModel):
     """A linear model fitted by stochastic dual coordinate ascent, to a certified accuracy.
 
-    It minimises `mean_i loss(x_i·w + b, y_i) + l2/2·‖w‖² + l1·‖w‖₁`. More than two classes are
-    fitted one against the rest.
+    It minimises `mean_i loss(x_i·w + b, y_i) + l2/2·‖w‖² + l1·‖w‖₁`. Cross-entropy fits all
+    classes in one softmax model. Other losses fit more than two classes one against the rest.
 
     Args:
-        loss: `"hinge"`, `"squared_hinge"`, `"smoothed_hinge"` or `"logistic"` for classes;
-            `"squared"`, `"huber"` or `"epsilon_insensitive"` for regression.
+        loss: `"cross_entropy"`, `"hinge"`, `"squared_hinge"`, `"smoothed_hinge"` or `"logistic"`
+            for classes; `"squared"`, `"huber"` or `"epsilon_insensitive"` for regression.
         l2: The l2 penalty. It may be 0 if `l1` is not.
         l1: The l1 penalty, which gives exact zeros.
         bias: Whether to fit an unpenalised bias.
@@ -74,7 +67,8 @@ class SDCA(LinearModel):
         average: Return the averaged iterates of the paper's Theorem 5. Not for `"adaptive"`.
 
     Attributes:
-        weight, bias: As in `nn.Linear`, with one output for two classes or for regression.
+        weight, bias: As in `nn.Linear`, with an output for each class or column of `y`. Two classes
+            share one output, except under cross-entropy.
         classes: The sorted labels, or `None` in regression.
         feature_names: Those of a data frame's columns, or `None`. Later frames must match.
         dual: The feasible dual variables behind `gap`, with a row for each output.
@@ -93,6 +87,7 @@ class SDCA(LinearModel):
     """
 
     _results = ("dual", "gap", "converged")
+    _losses = SDCA_LOSSES
 
     sampling: str
     step: str
@@ -163,7 +158,8 @@ class SDCA(LinearModel):
 
         Args:
             X: A dense or sparse matrix of torch, NumPy, SciPy or pandas, with a row per example.
-            y: Labels of any kind, or regression targets.
+            y: Labels of any kind, or regression targets. A matrix has a column for each of several
+                targets, or of several yes-or-no labels.
             sample_weight: Weights for the mean in the objective.
             monitor: A `Monitor`, to log to TensorBoard.
             group: A `torch.distributed` process group. Each of its ranks passes its own rows.
@@ -181,7 +177,7 @@ class SDCA(LinearModel):
         )
         _check_penalty(objective)
         data = self._read(X, y, sample_weight, objective, plan, threads, cluster)
-        self._fit(data, self._warm_starts(X, data), objective, plan, threads, monitor, checkpoint)
+        self._fit(data, self._warm_starts(X, data, objective), objective, plan, threads, monitor, checkpoint)
         return self
 
     def path(
@@ -214,7 +210,7 @@ class SDCA(LinearModel):
             )
         objective, plan, threads = self._checked_settings()
         data = self._read(X, y, sample_weight, objective, plan, threads, Cluster())
-        starts, memory, models = self._warm_starts(X, data), Memory(), []
+        starts, memory, models = self._warm_starts(X, data, objective), Memory(), []
         for values in zip(*given.values(), strict=True):
             penalties = dict(zip(given, values, strict=True))
             objective = objective._replace(**penalties)
@@ -248,7 +244,7 @@ class SDCA(LinearModel):
         plan: Plan,
         threads: int,
         cluster: Cluster,
-    ) -> _Data:
+    ) -> Data:
         given = read_examples(
             X,
             y,
@@ -262,11 +258,11 @@ class SDCA(LinearModel):
         names = column_names(X)
         cluster.check_same({"column names": names})
         examples = centred(given, cluster, threads) if plan.adaptive and objective.bias else given
-        return _Data(examples, given.rows, names, cluster)
+        return Data(examples, given.rows, names, cluster)
 
     def _fit(
         self,
-        data: _Data,
+        data: Data,
         starts: Sequence[Start | None],
         objective: Objective,
         plan: Plan,
@@ -275,40 +271,25 @@ class SDCA(LinearModel):
         checkpoint: str | os.PathLike[str] | None = None,
         memory: Memory | None = None,
     ) -> list[Solution]:
-        examples, rows, names, cluster = data
-        seed, count = resolve_seed(self.seed), examples.n_problems
+        examples, cluster = data.examples, data.cluster
+        count = 1 if objective.loss.couples else examples.n_problems
         reporter = cluster.together(lambda: Reporter(count, monitor, speaks=cluster.rank == 0))
-
-        def solve_one(index: int, threads: int) -> Solution:
-            problem = pose_problem(examples, index, objective, cluster, threads)
-            saver = None if checkpoint is None else Checkpoint(checkpoint, problem, index, rows)
-            start = (saver and saver.load()) or starts[index]
-            log, save = reporter.for_problem(index), None if saver is None else saver.offer
-            # One for each of many classes would take too much room.
-            own_memory = memory if memory and count == 1 else Memory()
-            return solve(problem, plan, seed_of_problem(seed, index), start, log, save, own_memory)
-
         with reporter:
             reporter.describe(
                 self._objective_settings, sampling=self.sampling, step=self.step, tol=plan.tol
             )
-            solutions = run_problems(
-                solve_one,
-                count,
-                threads=threads,
-                stored=rows.stored,
-                cancel=reporter.cancel,
-                in_turn=cluster.size > 1 or rows.device.type != "cpu",
-            )
+            fit = Fit(data, objective, plan, resolve_seed(self.seed), reporter, checkpoint)
+            solutions = fit.solve(starts, threads, memory)
         worst = max(solutions, key=lambda solution: solution.gap)
+        points, duals = by_output(solutions)
         self._commit_fit(
-            [solution.point for solution in solutions],
+            points,
             examples,
-            dual=stack([solution.duals for solution in solutions]),
+            dual=duals,
             gap=worst.gap,
             converged=worst.gap <= plan.tol,
             history=reporter.history,
-            feature_names=names,
+            feature_names=data.feature_names,
         )
         if not self.converged:
             self._warn_of_shortfall(describe_shortfall(worst, plan))
@@ -326,13 +307,14 @@ class SDCA(LinearModel):
         model._parameters.update(self._parameters, weight=None, bias=None)
         return model
 
-    def _warm_starts(self, X: Any, data: _Data) -> Sequence[Start | None]:
+    def _warm_starts(self, X: Any, data: Data, objective: Objective) -> Sequence[Start | None]:
         examples, cluster = data.examples, data.cluster
         warm = bool(self.warm_start) and self.weight is not None
         cluster.check_same({"warm start": warm})
         if not warm:
-            return [None] * examples.n_problems
+            return [None] * (1 if objective.loss.couples else examples.n_problems)
         rows = examples.rows
+        outputs = np.size(examples.classes) if objective.loss.couples else examples.n_problems
 
         def check() -> None:
             check_columns(X, self.feature_names)
@@ -342,6 +324,11 @@ class SDCA(LinearModel):
                     f"a warm start needs the classes of the last fit, {self.classes}, "
                     f"but y has {examples.classes}"
                 )
+            if len(self.weight) != outputs:
+                raise ValueError(
+                    f"a warm start needs the {len(self.weight)} outputs of the last fit, "
+                    f"but this one has {outputs}"
+                )
             if not all(parameter.isfinite().all() for parameter in self.parameters()):
                 raise ValueError("cannot start from weights that are not finite")
 
@@ -350,9 +337,10 @@ class SDCA(LinearModel):
         points = rows.adopt(torch.cat([self.weight, bias[:, None]], 1).detach().double())
         cluster.add_up(points)
         points /= cluster.size
-        if self.dual is None or self.dual.shape[1] != rows.n:
-            return [(point, None) for point in points]
-        return list(zip(points, rows.adopt(self.dual), strict=True))
+        duals = None if self.dual is None or self.dual.shape[1] != rows.n else rows.adopt(self.dual)
+        if objective.loss.couples:
+            return [(contiguous(points.T), None if duals is None else duals.T)]
+        return [(point, None if duals is None else duals[k]) for k, point in enumerate(points)]
 
     def _take_fit_of(self, other: "SDCA") -> None:
         """Copies what a warm start needs, and leaves the settings alone."""

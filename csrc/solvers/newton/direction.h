@@ -55,6 +55,10 @@ double passes_per_factor(const Problem& problem);
 // such a sample (proximal Newton).
 std::unique_ptr<Direction> coordinate_direction(const Problem& problem, uint64_t seed);
 
+// The same descent for a `hessian` that is given, with no bias, until the gap is within tol.
+void coordinate_direction(const double* hessian, int64_t size, const StepContext& context,
+                          double* out, Team& team);
+
 // Whether there is room for the model of this many features.
 bool sample_fits(const Matrix& matrix, double features);
 

@@ -245,6 +245,14 @@ void Gram::build_kernel(const Matrix& matrix, const std::vector<WeightedRow>& ro
   });
 }
 
+void Gram::assign(const double* entries, int64_t side, Team& team) {
+  precision_ = Precision::float64;
+  add_up(side + 1, 1, 0, false, team, [&](Span, Triangle out) {
+    for (int64_t j = 0; j < side; ++j)
+      std::copy_n(entries + j * side, side, out.entries + j * out.stride);
+  });
+}
+
 double Gram::rounding() const {
   return precision_ == Precision::float32 ? kPivotErrorInFloat32 : kPivotErrorInFloat64;
 }

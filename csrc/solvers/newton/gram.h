@@ -27,6 +27,9 @@ class Gram {
   void build_kernel(const Matrix& matrix, const std::vector<WeightedRow>& rows, Precision precision,
                     Team& team);
 
+  // Sets it to a square matrix, followed by a row and a column of zeros.
+  void assign(const double* entries, int64_t side, Team& team);
+
   // The share of a diagonal entry that rounding may have taken by the time it is a pivot.
   double rounding() const;
 

@@ -8,17 +8,20 @@
 //
 // In a linear model theta_i is a multiple of x_i, so `theta` here is that multiple: the row's dual.
 // Its share c stands for 1 / n, and q = |x_i|^2 / (lambda n) is the curvature that the regulariser
-// adds along it. proximal_term.h says what lambda and r are.
+// adds along it. proximal_term.h says what lambda and r are. With several outputs, a dual is a
+// vector: see vector_duals.h.
 #pragma once
 
 #include "problem/losses.h"
 
 namespace isample {
 
-template <class Row>
+template <class Row, class Dual = double, class Target = double>
 struct Example {
   Row x;
-  double y, c, q, theta;
+  Target y;
+  double c, q;
+  Dual theta;
 };
 
 // steps.cpp and cuda/kernels.cuh supply the draws and the iterate v. GCC would keep a const
@@ -27,8 +30,8 @@ template <class Step, class Draws, class Iterate>
 ISAMPLE_SHARED void iprox_sdca(const Step& option, Draws& draws, Iterate& v) {
   while (draws.advance()) {
     auto i = draws.example();
-    const double z = v.score(i.x);  // x_i . w
-    const double theta = option(i.theta, z, i.y, i.q);
+    const auto z = v.score(i.x);  // x_i . w
+    const auto theta = option(i.theta, z, i.y, i.q);
     if (theta != i.theta) v.add(i.x, i.c, theta - i.theta);
     draws.store(i, z, theta);
   }
@@ -54,6 +57,15 @@ ISAMPLE_SHARED double importance(Distribution p, double gamma, double c, double 
 // Options I to V in order. `quick` is Option I, or a cheaper step where that has no closed form.
 enum class Option { exact, line_search, bound, lipschitz, fixed, quick };
 
+// Options III and IV, for a row with this part in the gap.
+ISAMPLE_SHARED double bounded_share(Option option, double gap, double squared_way, double gamma,
+                                    double lipschitz, double q) {
+  const double bound = option == Option::bound ? squared_way : square(2 * lipschitz);
+  // Strong concavity bounds the gap from below, where rounding would lose it.
+  const double gain = larger(gap, 0.5 * gamma * squared_way) + 0.5 * gamma * bound;
+  return smaller(gain / larger(bound * (gamma + q), kTiny), 1);
+}
+
 // Options II to V go a share s of the way to u = -loss'(z).
 template <class Loss>
 ISAMPLE_SHARED double next_dual(const Loss& loss, Option option, double theta, double z, double y,
@@ -68,11 +80,8 @@ ISAMPLE_SHARED double next_dual(const Loss& loss, Option option, double theta, d
     // Lemma 2's s_i. The single s that Option V prints diverges when row norms differ.
     next = theta + way * gamma / (gamma + q);
   } else {
-    const double squared_way = square(option == Option::bound ? way : 2 * loss.lipschitz());
     const double gap = loss.value(z, y) - loss.dual_value(theta, y) + theta * z;
-    // Strong concavity bounds the gap from below, where rounding would lose it.
-    const double gain = larger(gap, 0.5 * gamma * square(way)) + 0.5 * gamma * squared_way;
-    next = theta + way * smaller(gain / larger(squared_way * (gamma + q), kTiny), 1);
+    next = theta + way * bounded_share(option, gap, square(way), gamma, loss.lipschitz(), q);
   }
   return clip(next, smaller(theta, u), larger(theta, u));
 }

@@ -16,31 +16,48 @@ struct Drift {
   }
 };
 
+template <class FeatureOf>
+Drift recentre_run(const Coupling& coupling, Span entries, const FeatureOf& feature_of,
+                   double* centre, double* iterate) {
+  double squares = 0, largest = 0, magnitudes = 0;
+#pragma omp simd reduction(+ : squares, magnitudes) reduction(max : largest)
+  for (int64_t e = entries.begin; e < entries.end; ++e) {
+    const int64_t j = feature_of(e);
+    const double pull = coupling.centre_weight(j) * coupling.recentre(j, centre[e], iterate[e]);
+    squares += square(pull);
+    largest = larger(largest, fabs(pull));
+    magnitudes += fabs(centre[e]);
+  }
+  return {squares, largest, magnitudes};
+}
+
 }  // namespace
 
 double recentre(const Problem& problem, const ProximalTerm& term, double* centre, double* iterate,
                 Team& team) {
-  const int64_t d = problem.matrix.n_features;
+  const int64_t d = problem.matrix.n_features, outputs = problem.outputs;
   const Coupling coupling = coupling_of(problem, term);
-  const Drift drift = team.sum(d, d, [&](Span span) {
+  const Drift drift = team.sum(d, d * outputs, [&](Span span) {
     return vectorised([=](auto) {
-      double squares = 0, largest = 0, magnitudes = 0;
-#pragma omp simd reduction(+ : squares, magnitudes) reduction(max : largest)
+      if (outputs == 1)
+        return recentre_run(coupling, span, [](int64_t j) { return j; }, centre, iterate);
+      Drift sum;
       for (int64_t j = span.begin; j < span.end; ++j) {
-        const double pull = coupling.centre_weight(j) * coupling.recentre(j, centre[j], iterate[j]);
-        squares += square(pull);
-        largest = larger(largest, fabs(pull));
-        magnitudes += fabs(centre[j]);
+        sum += recentre_run(
+            coupling, {j * outputs, (j + 1) * outputs}, [=](int64_t) { return j; }, centre,
+            iterate);
       }
-      return Drift{squares, largest, magnitudes};
+      return sum;
     });
   });
-  const double bias_move = move_bias_centre(iterate[d], centre[d], iterate[d]);
+  double bias_squares = 0;
+  for (int64_t e = d * outputs; e < (d + 1) * outputs; ++e)
+    bias_squares += square(move_bias_centre(iterate[e], centre[e], iterate[e]));
 
   // The term's gradient is what the duals lack for the true problem, and either penalty bounds
   // its price.
   const double squared_gradient =
-      square(term.strength) * (drift.squares + square(bias_move) / term.bias_scaling);
+      square(term.strength) * (drift.squares + bias_squares / term.bias_scaling);
   const double by_l2 = problem.l2 > 0 ? squared_gradient / (2 * problem.l2) : kInfinity;
   const double by_l1 =
       problem.l1 > 0 ? term.strength * drift.largest * drift.magnitudes : kInfinity;

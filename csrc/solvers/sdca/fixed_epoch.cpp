@@ -5,28 +5,26 @@
 #include "solvers/sdca/steps.h"
 
 namespace isample {
-namespace {
 
-Buffer<int32_t> draw_order(const Problem& problem, const Round& round, const Coupling& coupling) {
+Buffer<int32_t> draw_fixed_order(const Problem& problem, Distribution distribution,
+                                 const Coupling& coupling, uint64_t seed) {
   const int64_t n = problem.matrix.n_rows;
-  Random random(round.seed);
+  Random random(seed);
   Buffer<int32_t> order(n);
-  if (round.distribution == Distribution::uniform) {
+  if (distribution == Distribution::uniform) {
     for (int64_t t = 0; t < n; ++t) order[t] = random.below(n);
-  } else if (round.distribution == Distribution::shuffle) {
+  } else if (distribution == Distribution::shuffle) {
     std::iota(order.data(), order.data() + n, 0);
     shuffle(order.data(), n, random);
   } else {
     Buffer<double> p(n);
-    find_importance(problem, round.distribution, coupling, p.data());
+    find_importance(problem, distribution, coupling, p.data());
     if (*std::max_element(p.data(), p.data() + n) == 0) p[0] = 1;
     const AliasTable<int32_t> table(p.data(), n);
     for (int64_t t = 0; t < n; ++t) order[t] = table.draw(random);
   }
   return order;
 }
-
-}  // namespace
 
 void find_importance(const Problem& problem, Distribution distribution, const Coupling& coupling,
                      double* out) {
@@ -42,7 +40,7 @@ RoundResult run_fixed_epoch(const Problem& problem, const DualState& state, cons
   const int64_t n = problem.matrix.n_rows;
   if (n == 0) return {0, 0, 1, 0};
   const Coupling coupling = coupling_of(problem, round.term, round.ranks);
-  const Buffer<int32_t> drawn = draw_order(problem, round, coupling);
+  const Buffer<int32_t> drawn = draw_fixed_order(problem, round.distribution, coupling, round.seed);
   Order order{drawn.data(), n};
   take_steps(problem, {round.option, coupling, state.duals, state.iterate, state.averaging_sums},
              order, n, team);

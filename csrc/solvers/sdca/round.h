@@ -38,6 +38,10 @@ RoundResult run_fixed_epoch(const Problem& problem, const DualState& state, cons
 RoundResult run_adaptive_round(const Problem& problem, const DualState& state, const Round& round,
                                Team& team);
 
+// As many draws as there are rows, from any but the adaptive distribution.
+Buffer<int32_t> draw_fixed_order(const Problem& problem, Distribution distribution,
+                                 const Coupling& coupling, uint64_t seed);
+
 // Each row's importance, with the curvatures of `coupling`.
 void find_importance(const Problem& problem, Distribution distribution, const Coupling& coupling,
                      double* out);

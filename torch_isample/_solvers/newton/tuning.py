@@ -31,3 +31,30 @@ ROOMY_ROWS_PER_FEATURE = 4
 # happens at the limit of float64, or after far more steps than a healthy fit takes.
 MOST_SETBACKS = 3
 MOST_STEPS = 200
+# Steps with an exact factor have stalled once they fail to divide the gap by this.
+LEAST_FALL = 10
+
+# Cross-entropy. Work is in the units of the core's row_cost.
+
+# The Hessian of this many unknowns takes 512 MiB.
+MOST_SOFTMAX_UNKNOWNS = 8192
+# A fit takes about this many steps, each with this many epochs' worth of passes beside its Hessian.
+SOFTMAX_STEPS = 10
+EPOCHS_PER_STEP = 4
+# A row typically has curvature for this share of the pairs of classes. It has none for a pair below
+# the second share of a class's mean curvature.
+CURVED_SHARE_OF_PAIRS = 0.3
+NEGLIGIBLE_PAIR = 1e-7
+# Measured: the calls for a pair and for an epoch of SDCA, and the pace of LAPACK's factor.
+WORK_PER_PAIR = 3e4
+WORK_PER_EPOCH = 2e5
+CHOLESKY_TERMS_PER_WORK = 100
+# Whatever they cost, the steps take over once SDCA has used this share of max_epochs.
+LATEST_SHARE = 0.5
+# This share of the diagonal is added to it, which outweighs the rounding of the largest Hessian.
+DAMPING = 1e-11
+# A step must gain this share of what it promised, less the second share of the objective. It is
+# halved at most this often, which takes it from the largest score to the least that matters.
+SUFFICIENT_GAIN = 0.1
+ROUNDING = 1e-13
+MOST_HALVINGS = 60

@@ -42,7 +42,7 @@ class BlockSteps(Method):
         self._problem = problem = certifier.problem
         self._shares, self._gram = problem.shares(), _core.Gram(problem.rows.view)
         self._counted = np.flatnonzero(self._shares)
-        self._roots = np.sqrt(self._shares[self._counted])
+        self._roots = problem.for_all_outputs(np.sqrt(self._shares[self._counted]))
         in_range = 1 / tuning.FLOAT32_RANGE < problem.mean_squared_norm() < tuning.FLOAT32_RANGE
         self._start(in_float32=in_range and len(self._counted) >= tuning.FLOAT32_FROM_ROWS)
 
@@ -54,11 +54,10 @@ class BlockSteps(Method):
         change, shift = self._solved(self._roots * residuals[self._counted]), 0.0
         if bias:
             # The duals must sum to 0.
-            shift = ((self._roots * change).sum() + (self._shares * self._duals).sum() / l2) / (
-                self._roots * self._of_bias
-            ).sum()
+            total = (problem.for_all_outputs(self._shares) * self._duals).sum(0)
+            shift = ((self._roots * change).sum(0) + total / l2) / (self._roots * self._of_bias).sum()
             change -= shift * self._of_bias
-        moves = np.zeros(problem.rows.n)
+        moves = problem.zeros(problem.rows.n)
         moves[self._counted] = change / self._roots
         self._duals += l2 * moves
         self._point[:-1] += self._certifier.correlate(moves)[:-1]

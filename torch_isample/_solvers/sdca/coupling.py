@@ -33,5 +33,5 @@ class Coupling(NamedTuple):
 
 
 def coupling_of(problem: Problem, strength: float, bias_scaling: float, ranks: int = 1) -> Coupling:
-    factors = 1.0 if problem.step_factors is None else problem.step_factors
+    factors = 1.0 if problem.step_factors is None else problem.for_all_outputs(problem.step_factors)
     return Coupling(*_core.coupling(problem.view, strength, bias_scaling, ranks), factors)

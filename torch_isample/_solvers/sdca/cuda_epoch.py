@@ -29,25 +29,26 @@ def run_epoch(
     strength: float,
     bias_scaling: float,
     seed: int,
-) -> tuple[int, int, int, float, int]:
+) -> tuple[float, int, int, float, float, int]:
     """Returns the fields of an `Outcome`."""
     view, ranks = problem.view, problem.cluster.size
     coupling = coupling_of(problem, strength, bias_scaling, ranks)
-    working_set = distribution != "adaptive" or _working_set(view, duals, scores)
+    coupled = problem.objective.loss.couples
+    working_set = distribution != "adaptive" or coupled or _working_set(view, duals, scores)
     likelihoods = chances(problem, distribution, strength, bias_scaling, working_set)
     order = _draw(likelihoods, independent=distribution not in ("shuffle", "adaptive"), seed=seed)
 
     def parts_of_dual() -> list[Tensor]:
         """The rows' values, and the λ r*(v) that is taken from them."""
         terms = coupling.point_of(iterate).square() / coupling.step_factors
-        squares = terms[:-1].sum() + terms[-1] / bias_scaling
-        return [
-            cuda.row_terms(view, "dual_value", duals, duals).sum(),
-            squares / coupling.scale / 2,
-        ]
+        squares = terms[:-1].sum() + terms[-1].sum() / bias_scaling
+        return [_mean_dual_value(problem, duals), squares / coupling.scale / 2]
 
     old_duals, old_iterate, before = duals.clone(), iterate.clone(), parts_of_dual()
-    step_sums = iterate.new_zeros(2)
+    step_sums, room = iterate.new_zeros(2), None
+    if coupled:
+        stepping = min(in_flight, len(order))
+        room = iterate.new_empty(cuda.kernels.room_per_output * problem.outputs * stepping)
     cuda.launch(
         cuda.kernels.run_epoch,
         view,
@@ -55,18 +56,18 @@ def run_epoch(
         duals=duals,
         iterate=iterate,
         averaging_sums=averaging_sums,
-        locks=torch.zeros_like(duals, dtype=torch.int32),
+        locks=duals.new_zeros(len(duals), dtype=torch.int32),
         sums=step_sums,
         option=option,
         strength=strength,
         bias_scaling=bias_scaling,
         ranks=ranks,
         in_flight=in_flight,
+        room=room,
     )
     # The duals are the truth, not whatever the racing additions left in the iterate.
-    correlations = problem.zero_correlations()
-    cuda.launch(cuda.kernels.add_correlations, view, duals=duals - old_duals, out=correlations)
-    torch.add(old_iterate, coupling.iterate_change(correlations.sum(0)), out=iterate)
+    correlation = _own_correlation(problem, duals - old_duals)
+    torch.add(old_iterate, coupling.iterate_change(correlation), out=iterate)
 
     sums = torch.stack([*before, *parts_of_dual(), *step_sums, likelihoods.count_nonzero()])
     old_values, old_cost, values, cost, motion, foreseen, drawable = sums.tolist()
@@ -83,7 +84,7 @@ def run_epoch(
             averaging_sums.zero_()
     elif ranks == 1:
         cuda.recentre(view, point, iterate, strength, bias_scaling, threads=1)
-    return len(order), int(drawable), 1, math.inf, in_flight
+    return len(order), int(drawable), 1, math.inf, 0.0, in_flight
 
 
 def judge_epoch(gain: float, overshot: bool, in_flight: int) -> tuple[bool, int]:
@@ -93,6 +94,24 @@ def judge_epoch(gain: float, overshot: bool, in_flight: int) -> tuple[bool, int]
     if overshot:
         return True, max(in_flight // tuning.FALL_AFTER_OVERSHOOT, 1)
     return True, min(math.ceil(tuning.IN_FLIGHT_GROWTH * in_flight), tuning.MOST_IN_FLIGHT)
+
+
+def _mean_dual_value(problem: Problem, duals: Tensor) -> Tensor:
+    if not problem.objective.loss.couples:
+        return cuda.row_terms(problem.view, "dual_value", duals, duals).sum()
+    mean = duals.new_empty(1)
+    cuda.mean_dual_values(problem.view, duals, duals.new_ones(1), mean, threads=1)
+    return mean[0]
+
+
+def _own_correlation(problem: Problem, duals: Tensor) -> Tensor:
+    if problem.objective.loss.couples:
+        correlation = problem.zero_point()
+        cuda.correlate_outputs(problem.view, problem.shares(), duals, correlation, threads=1)
+        return correlation
+    correlations = problem.zero_correlations()
+    cuda.launch(cuda.kernels.add_correlations, problem.view, duals=duals, out=correlations)
+    return correlations.sum(0)
 
 
 def _working_set(view: _core.Problem, duals: Tensor, scores: Tensor) -> Tensor:

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
-from torch_isample._problem.certificate import Certificate, Certifier
+from torch_isample._problem.certificate import Certificate
 from torch_isample._problem.inputs import as_numpy
+from torch_isample._problem.joint_certificate import certifier_for
 from torch_isample._problem.problem import Problem
 from torch_isample._problem.scale import first_bias
 from torch_isample._runtime.arrays import Array, as_tensor
@@ -19,7 +20,7 @@ from torch_isample._solvers.sdca.operator import Outcome
 from torch_isample._solvers.sdca.proximal_term import ProximalTerm
 
 # Ranks send this many sums along with the iterate, so that a round takes one all-reduce.
-SUMS = 3
+SUMS = 4
 
 
 class DualState:
@@ -28,10 +29,10 @@ class DualState:
     def __init__(self, problem: Problem, plan: Plan, seed: int) -> None:
         rows = problem.rows
         self.problem, self._plan, self._seed = problem, plan, seed
-        self.certifier = Certifier(problem, plain=not plan.adaptive)
-        self.duals, self.point = rows.zeros(rows.n), problem.zero_point()
-        self._message = rows.zeros(rows.d + 1 + SUMS)
-        self.iterate = self._message[:-SUMS]
+        self.certifier = certifier_for(problem, plain=not plan.adaptive)
+        self.duals, self.point = problem.zeros(rows.n), problem.zero_point()
+        self._message = rows.zeros((rows.d + 1) * problem.outputs + SUMS)
+        self.iterate = self._message[:-SUMS].reshape(self.point.shape)
         self._option = "quick" if plan.adaptive and plan.step == "exact" else plan.step
         self._parallelism = operator.first_parallelism(problem)
         self._epochs, self._rebalance_at = 0.0, 1.0
@@ -69,8 +70,13 @@ class DualState:
         gap_goal: float = 0.0,
         epochs: float = 1,
         averaging_sums: Array = None,
+        light: bool = False,
+        in_float32: bool = False,
     ) -> Outcome:
-        """Only adaptive draws go on for more than an epoch."""
+        """Only adaptive draws for one output go on for more than an epoch.
+
+        csrc/solvers/sdca/joint/epoch.h explains the last two.
+        """
         problem = self.problem
         outcome = operator.run_round(
             self.term.problem,
@@ -84,6 +90,8 @@ class DualState:
             max_steps=math.ceil(epochs * problem.rows.n),
             seed=self._seeds.getrandbits(63),
             parallelism=self._parallelism,
+            light=light,
+            in_float32=in_float32,
         )
         self._parallelism = outcome.parallelism
         if problem.cluster.size > 1:
@@ -100,7 +108,7 @@ class DualState:
             self.term.rebalance(
                 self.duals, self.iterate, self.point, self.certifier.own_correlation
             )
-            wait = max(tuning.EPOCHS_TO_REBALANCE, growth * self._epochs)
+            wait = max(tuning.EPOCHS_TO_REBALANCE if self.problem.outputs == 1 else tuning.JOINT_REBALANCE, growth * self._epochs)
             self._rebalance_at = self._epochs + wait
 
     def start_from(self, point: Array, duals: Array | None) -> Certificate:
@@ -141,12 +149,12 @@ class DualState:
         problem, rows = self.problem, self.problem.rows
         if rows.norm_summary.least == 0:
             empty = rows.adopt(np.flatnonzero(as_numpy(rows.squared_norms == 0, "X")))
-            _, slopes = problem.objective.loss.at(0, as_numpy(problem.targets[empty], "y"))
-            self.duals[empty] = rows.adopt(-slopes)
+            self.duals[empty] = problem.duals_at_zero(empty)
 
     def _merge_ranks(self, own: Outcome) -> Outcome:
         problem, rows, term = self.problem, self.problem.rows, self.term
-        self._message[-SUMS:] = rows.adopt(np.array([own.steps, own.working_set, own.gap_estimate]))
+        sums = [own.steps, own.working_set, own.gap_estimate, own.loss_estimate]
+        self._message[-SUMS:] = rows.adopt(np.array(sums))
         problem.cluster.add_up(self._message)
         self.iterate /= problem.cluster.size
         rows.backend.recentre(
@@ -157,5 +165,5 @@ class DualState:
             term.bias_scaling,
             problem.threads,
         )
-        steps, working_set, gap_estimate = self._message[-SUMS:].tolist()
-        return Outcome(steps, working_set, 1, gap_estimate, own.parallelism)
+        steps, working_set, gap_estimate, loss_estimate = self._message[-SUMS:].tolist()
+        return Outcome(steps, working_set, 1, gap_estimate, loss_estimate, own.parallelism)

@@ -1,6 +1,6 @@
 """The paper's SDCA, and the baselines for it: one epoch, then one check."""
 
-from torch_isample._problem.certificate import Certifier
+from torch_isample._problem.joint_certificate import certifier_for
 from torch_isample._runtime.arrays import Array
 from torch_isample._solvers.interface import Check, Method, Plan
 from torch_isample._solvers.sdca import tuning
@@ -53,5 +53,5 @@ class AveragedEpochs(FixedEpochs):
         changes /= max(problem.rows.n, 1)
         # The iterate is affine in the duals, so its mean follows from theirs.
         coupling = state.term.coupling()
-        iterate += coupling.iterate_change(Certifier(problem).correlate(changes))
+        iterate += coupling.iterate_change(certifier_for(problem).correlate(changes))
         return coupling.point_of(iterate), duals + changes, steps

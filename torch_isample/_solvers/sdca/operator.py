@@ -19,8 +19,9 @@ _library = torch.library.Library("torch_isample", "FRAGMENT")
 _library.define(
     "sdca_epochs(int problem, Tensor(a!) duals, Tensor(b!) iterate, Tensor(c!) point, "
     "Tensor scores, Tensor(d!)? averaging_sums, *, str distribution, str option, float strength, "
-    "float bias_scaling, float gap_goal, int max_steps, int seed, int parallelism) "
-    "-> (int steps, int working_set, int epochs, float gap_estimate, int parallelism)"
+    "float bias_scaling, float gap_goal, int max_steps, int seed, int parallelism, bool light, "
+    "bool in_float32) -> (float steps, int working_set, int epochs, float gap_estimate, "
+    "float loss_estimate, int parallelism)"
 )
 # A problem holds more than tensors, such as packed rows, so the operator gets its key in here.
 _running: dict[int, Problem] = {}
@@ -31,6 +32,7 @@ class Outcome(NamedTuple):
     working_set: float
     epochs: int
     gap_estimate: float
+    loss_estimate: float  # with several outputs on the CPU, and otherwise 0
     parallelism: int  # for the next round: threads, or on CUDA the rows that step at once
 
 
@@ -58,13 +60,26 @@ def _kernel(
     gap_goal: float,
     max_steps: int,
     parallelism: int,
+    light: bool,
+    in_float32: bool,
     **settings: Any,
-) -> tuple[int, int, int, float, int]:
+) -> tuple[float, int, int, float, float, int]:
     problem = _running[key]
     if problem.rows.backend is not cpu:
         return cuda_epoch.run_epoch(
             problem, duals, iterate, point, scores, averaging_sums, parallelism, **settings
         )
+    if problem.outputs > 1:
+        steps, gap, loss = _core.joint_epoch(
+            problem.view,
+            *map(export, (duals, iterate, point, averaging_sums)),
+            ranks=problem.cluster.size,
+            light=light,
+            in_float32=in_float32,
+            threads=parallelism,
+            **settings,
+        )
+        return steps, problem.rows.n, 1, gap, loss, parallelism
     outcome = _core.sdca_round(
         problem.view,
         duals=export(duals),
@@ -78,7 +93,7 @@ def _kernel(
         threads=parallelism,
         **settings,
     )
-    return *outcome, parallelism
+    return *outcome, 0.0, parallelism
 
 
 _library.impl("sdca_epochs", _kernel, "CPU")

@@ -15,7 +15,7 @@ from torch_isample._solvers.sdca.coupling import Coupling, coupling_of
 class ProximalTerm:
     """If the features' scales differ, feature j's strength is max(l2, strength · scale_j²)."""
 
-    def __init__(self, problem: Problem, first_bias: float, *, adaptive: bool) -> None:
+    def __init__(self, problem: Problem, first_bias: Array, *, adaptive: bool) -> None:
         l2, count, ranks = problem.objective.l2, problem.examples.count, problem.cluster.size
         self.problem = problem  # as the steps see it: with their factors, and the norms under those
         self._scales = None
@@ -75,11 +75,11 @@ class ProximalTerm:
     def watch(self, duals: Array, point: Array, own_correlation: Array) -> tuple[float, float]:
         """The squared distances that they have covered since the last call."""
         problem, rows = self.problem, self.problem.rows
-        row_step = 1 + rows.n // tuning.MOST_WATCHED
-        feature_step = 1 + rows.d // tuning.MOST_WATCHED
+        most = tuning.MOST_WATCHED // min(problem.outputs, tuning.MOST_THINNING_BY_OUTPUTS)
+        row_step, feature_step = 1 + rows.n // most, 1 + rows.d // most
         if not self._watched:
             sizes = math.ceil(rows.n / row_step), math.ceil(rows.d / feature_step)
-            self._watched = [rows.zeros(size) for size in sizes]
+            self._watched = [problem.zeros(size) for size in sizes]
         (old_duals, old_weights), distance = self._watched, rows.backend.squared_distance
         of_bias = self.bias_scaling * problem.objective.bias
         by_duals = distance(
@@ -90,16 +90,16 @@ class ProximalTerm:
             # Between ranks, what must cancel is not single steps but whole shards' worth.
             move = (own_correlation - self._watched_correlation) ** 2 * self.coupling().step_factors
             self._watched_correlation = own_correlation
-            by_duals += tuning.SHARD_WEIGHT * float(move[:-1].sum() + move[-1] * of_bias)
+            by_duals += tuning.SHARD_WEIGHT * float(move[:-1].sum() + move[-1].sum() * of_bias)
             by_duals = problem.cluster.total(by_duals)[0] * problem.cluster.size
         strengths = None if problem.step_factors is None else 1 / problem.step_factors[:-1]
         by_point = distance(point[:-1], old_weights, feature_step, None, strengths, 0)
         by_point *= feature_step
-        bias_move, self._watched_bias = float(point[-1]) - self._watched_bias, float(point[-1])
-        return by_duals, by_point + bias_move * bias_move / self.bias_scaling
+        bias_move, self._watched_bias = point[-1] - self._watched_bias, point[-1] * 1
+        return by_duals, by_point + float((bias_move * bias_move).sum()) / self.bias_scaling
 
     def _in_units_of_iterate(self, point: Array) -> Array:
-        return point if self._scales is None else point / self.problem.step_factors
+        return point if self._scales is None else point / self.coupling().step_factors
 
     def _set_strength(self, strength: float) -> None:
         self.strength = strength

@@ -63,6 +63,18 @@ REBALANCE_GROWTH = 0.25
 SHARD_WEIGHT = 0.5
 # Distances are measured on at most this many entries of a vector, which bounds their memory.
 MOST_WATCHED = 1 << 18
+# With several outputs, fewer rows and features are watched, by this factor at most.
+MOST_THINNING_BY_OUTPUTS = 16
+
+# Rounds over several outputs
+
+JOINT_EPOCHS = 20
+JOINT_MARGIN = 0.8
+LIGHT_WORK = 1.0
+LIGHT_FALL = 10
+JOINT_REBALANCE = 3
+FLOAT32_GAP = 1e-6
+FLOAT32_SURPRISE = 10
 
 # Block steps
 
@@ -87,3 +99,4 @@ FALL_AFTER_LOST_EPOCH = 4
 # twice that, the point of a loss with kinks swings for long. Their gain is no measure: far from
 # the optimum it is large even then.
 MOST_STALE_LOSS = 0.25
+LEAST_LIGHT = 0.1

@@ -237,6 +237,20 @@ std::unique_ptr<Direction> coordinate_direction(const Problem& problem, uint64_t
   return std::make_unique<CoordinateDirection>(problem, seed);
 }
 
+void coordinate_direction(const double* hessian, int64_t size, const StepContext& context,
+                          double* out, Team& team) {
+  GramModel model(hessian, size, team);
+  const Features all = first_features(size);
+  Problem shape{};
+  shape.matrix.n_features = size;
+  std::vector<double> direction(size + 1);
+  Subproblem problem(model, all, all, context, shape, nullptr, direction.data());
+  Random random(0);
+  Descent(problem, context, team).run({0}, kInfinity, random);
+  problem.write(direction.data());
+  std::copy_n(direction.data(), size, out);
+}
+
 bool sample_fits(const Matrix& matrix, double features) {
   const double rows = smaller(matrix.n_rows, kNearSampleFactor * kRowsPerFeature * features);
   const bool copies = matrix.sparse || features > kMostGramFeatures;

@@ -10,6 +10,10 @@ GramModel::GramModel(const Matrix& matrix, const std::vector<WeightedRow>& rows,
   gram_.mirror(size_ + 1);
 }
 
+GramModel::GramModel(const double* hessian, int64_t size, Team& team) : state(size), size_(size) {
+  gram_.assign(hessian, size, team);
+}
+
 double GramModel::cost_of_feature(int64_t) const {
   return kCostOfCoordinate + size_ / kGramEntriesPerWork;
 }

@@ -20,6 +20,8 @@ class GramModel {
   // As Gram::build.
   GramModel(const Matrix& matrix, const std::vector<WeightedRow>& rows, Precision precision,
             Team& team, const std::vector<int32_t>* features = nullptr);
+  // From H, without a bias.
+  GramModel(const double* hessian, int64_t size, Team& team);
 
   // The share of the diagonal that is added to it, so that H stays positive despite its rounding.
   double rounding() const { return larger(gram_.rounding(), kLeastRidge); }

@@ -1,0 +1,113 @@
+"""Fits the separate outputs of a model together, for as long as sharing the rows pays.
+
+Those that are left over go on one at a time, with all the methods of the outer loop.
+"""
+
+import math
+from collections.abc import Callable
+
+from torch_isample import _core
+from torch_isample._problem.certificate import Certifier
+from torch_isample._problem.constant import is_constant_label
+from torch_isample._problem.joint import as_columns, join
+from torch_isample._problem.joint_certificate import JointCertifier
+from torch_isample._problem.problem import Problem
+from torch_isample._problem.rows import memory_of_machine
+from torch_isample._runtime import cpu
+from torch_isample._runtime.arrays import contiguous
+from torch_isample._solvers.interface import Method, Plan, Solution
+from torch_isample._solvers.newton.choice import NewtonChoice
+from torch_isample._solvers.newton.ridge import RidgeSteps
+from torch_isample._solvers.outer_loop import Task
+from torch_isample._solvers.pace import Pace
+from torch_isample._solvers.sdca.block import BlockSteps
+from torch_isample._solvers.sdca.dual_state import DualState
+from torch_isample._solvers.sdca.joint import JointRounds
+
+# Fewer outputs than this share too little.
+LEAST_OUTPUTS = 4
+# They stay together while this share of them is unfinished, and SDCA's pace promises an end within
+# this many of its passes.
+LEAST_UNFINISHED = 0.25
+MOST_PASSES = 200
+# A shared factor may cost this many joint passes. SDCA's quickest fits take as long.
+PASSES_FOR_FACTOR = 100
+# An output takes about this many bytes for each row and feature. Together they leave at least this
+# share of the machine's memory.
+BYTES_PER_ENTRY, FREE_SHARE = 64, 0.5
+
+Kind = Callable[[DualState], Method]
+
+
+def solve_together(
+    pose: Callable[[int], Task], count: int, plan: Plan, threads: int
+) -> list[Solution | Task | None]:
+    """For each output: its solution, what is left of its task, or None if it was not posed."""
+    first = pose(0)
+    kind = _choose_method(first.problem, count, plan)
+    if kind is None:
+        return [first, *[None] * (count - 1)]
+    posed = [first, *map(pose, range(1, count))]
+    # A constant label has its solution for a start.
+    indices = [k for k, task in enumerate(posed) if not is_constant_label(task.problem)]
+    results: list[Solution | Task | None] = list(posed)
+    if len(indices) > 1:
+        outcomes = _run(kind, [posed[k] for k in indices], plan, threads)
+        for k, outcome in zip(indices, outcomes, strict=True):
+            results[k] = outcome
+    return results
+
+
+def _run(kind: Kind, tasks: list[Task], plan: Plan, threads: int) -> list[Solution | Task]:
+    first, problem = tasks[0], join([task.problem for task in tasks], threads)
+    state = DualState(problem, plan, first.seed)
+    method = kind(state)
+    first.log.distribution(state.probabilities, 0)
+    if isinstance(method, JointRounds):
+        _take_starts(state, tasks)
+    assert isinstance(state.certifier, JointCertifier)
+    pace, unfinished = Pace(problem.examples.count), list(range(len(tasks)))
+    while len(unfinished) >= LEAST_UNFINISHED * len(tasks):
+        if method.has_stalled or pace.needs_more_than(MOST_PASSES, plan.tol):
+            break
+        check = method.advance(plan.tol, tasks[unfinished[0]].progress.epochs_left)
+        pace.learn(check)
+        points, duals = contiguous(check.point.T), contiguous(check.duals.T)
+        for k in unfinished:
+            own = {"point": points[k], "duals": duals[k], "certificate": state.certifier.each[k]}
+            tasks[k].progress.record(check._replace(**own))
+        unfinished = [k for k in unfinished if tasks[k].progress.stop_reason is None]
+    return [
+        task._replace(start=(task.problem.to_users(points[k]), duals[k]))
+        if task.progress.stop_reason is None
+        else task.progress.solution(Certifier(task.problem))
+        for k, task in enumerate(tasks)
+    ]
+
+
+def _choose_method(single: Problem, outputs: int, plan: Plan) -> Kind | None:
+    rows, (loss, _, l1, _), pace = single.rows, single.objective, Pace(single.rows.n)
+    roomy = BYTES_PER_ENTRY * outputs * (rows.n + rows.d) < (1 - FREE_SHARE) * memory_of_machine()
+    local = rows.backend is cpu and single.cluster.size == 1
+    if not (plan.adaptive and plan.step == "exact" and roomy and local):
+        return None
+    if loss.is_quadratic and l1 == 0:
+        a_pass = max(_core.cost_of_joint_pass(rows.view, outputs), _core.cost_of_pass(rows.view))
+        of_rows = _core.cost_of_factoring_rows(rows.view) if rows.n < rows.d else math.inf
+        of_features = _core.cost_of_factoring_features(rows.view)
+        if min(of_rows, of_features) < PASSES_FOR_FACTOR * a_pass:
+            steps = BlockSteps if of_rows < of_features else RidgeSteps
+            return lambda state: steps(state.certifier, state.point, state.duals)
+    by_newton = NewtonChoice(single, pace, allowed=True).is_cheaper(plan.tol)
+    return None if by_newton or rows.offsets is not None or outputs < LEAST_OUTPUTS else JointRounds
+
+
+def _take_starts(state: DualState, tasks: list[Task]) -> None:
+    if all(task.start is None for task in tasks):
+        return
+    points, duals = contiguous(state.point.T), contiguous(state.duals.T)
+    for k, (problem, _, start, _, _) in enumerate(tasks):
+        if start is not None:
+            points[k] = problem.from_users(start[0])
+            duals[k] = duals[k] if start[1] is None else start[1]
+    state.start_from(as_columns(points), as_columns(duals))
