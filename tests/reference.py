@@ -63,6 +63,7 @@ def coefficients(model, output=0):
 
 
 def _setting(model, X, y, sample_weight, output):
+    y = y[:, output] if np.ndim(y) == 2 else y
     if model.classes is not None:
         positive = model.classes[output if len(model.classes) > 2 else 1]
         y = np.where(np.asarray(y) == positive, 1.0, -1.0)

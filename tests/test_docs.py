@@ -55,6 +55,14 @@ def test_linear_probe(tmp_path):
     assert float(python(ROOT / "examples/linear_probe.py", cwd=tmp_path).stdout.split()[-1]) > 0.95
 
 
+def test_linear_probe_on_sentence_embeddings(data_folder, tmp_path):
+    texts = data_folder / "banking77_train.csv.bz2"
+    output = python(ROOT / "examples/linear_probe.py", texts, "--most=2000", cwd=tmp_path).stdout
+    losses = dict(re.findall(r"l2 (\S+): validation loss (\S+),", output))
+    chosen, accuracy = re.findall(r"at l2 (\S+): (\S+)", output)[0]
+    assert float(losses[chosen]) == min(map(float, losses.values())) and float(accuracy) > 0.75
+
+
 def test_sharded_sdca(tmp_path):
     launch = [
         "-m",

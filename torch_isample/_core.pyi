@@ -81,7 +81,14 @@ class Gram:
     def solve(self, vectors: Any) -> None: ...
 
 def solve_l1_model(
-    matrix: Matrix, hessian: Any, negative_gradient: Any, point: Any, l1: float, objective: float, tol: float, out: Any
+    matrix: Matrix,
+    hessian: Any,
+    negative_gradient: Any,
+    point: Any,
+    l1: float,
+    objective: float,
+    tol: float,
+    out: Any,
 ) -> None: ...
 def cost_of_joint_pass(matrix: Matrix, outputs: int, /) -> float: ...
 def cost_of_gram(matrix: Matrix, /) -> float: ...
@@ -163,11 +170,26 @@ def sdca_round(
 def score_outputs(matrix: Matrix, point: Any, out: Any, threads: int) -> None: ...
 def correlate_outputs(matrix: Matrix, shares: Any, duals: Any, out: Any, threads: int) -> None: ...
 def mean_losses(problem: Problem, scores: Any, out: Any, threads: int) -> None: ...
-def mean_dual_values(problem: Problem, duals: Any, factors: Any, out: Any, threads: int) -> None: ...
+def mean_dual_values(
+    problem: Problem, duals: Any, factors: Any, out: Any, threads: int
+) -> None: ...
 def output_sums(weights: Any, correlation: Any, l1: float, out: Any) -> None: ...
 def joint_epoch(
-    problem: Problem, duals: Any, iterate: Any, point: Any, averaging_sums: Any, *, distribution: str, option: str,
-    strength: float, bias_scaling: float, ranks: int, light: bool, in_float32: bool, seed: int, threads: int,
+    problem: Problem,
+    duals: Any,
+    iterate: Any,
+    point: Any,
+    averaging_sums: Any,
+    *,
+    distribution: str,
+    option: str,
+    strength: float,
+    bias_scaling: float,
+    ranks: int,
+    light: bool,
+    in_float32: bool,
+    seed: int,
+    threads: int,
 ) -> tuple[float, float, float]: ...
 def importance(
     problem: Problem, out: Any, distribution: str, strength: float, bias_scaling: float, ranks: int

@@ -21,7 +21,11 @@ def logistic_regression(solver: str, case: MulticlassCase, X, y, effort: int):
     from sklearn.linear_model import LogisticRegression
 
     model = LogisticRegression(
-        C=1 / (case.l2 * len(y)), solver=solver, tol=1e-14, max_iter=iterations(effort), random_state=0
+        C=1 / (case.l2 * len(y)),
+        solver=solver,
+        tol=1e-14,
+        max_iter=iterations(effort),
+        random_state=0,
     )
     with warnings.catch_warnings(action="ignore"):
         model.fit(X, y)
@@ -86,4 +90,5 @@ def multiclass_peers_for(case: MulticlassCase, X) -> dict:
         solvers.append("newton-cholesky")
     peers = {f"scikit-learn {solver}": partial(logistic_regression, solver) for solver in solvers}
     peers["torch LBFGS"] = lbfgs
-    return peers | {f"cyanure {name}": partial(cyanure, name) for name in ("qning-miso", "auto")}
+    dual = {f"cyanure {name}": partial(cyanure, name) for name in ("qning-miso", "auto")}
+    return peers | dual if scipy.sparse.issparse(X) else dual | peers

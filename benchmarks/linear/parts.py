@@ -104,7 +104,9 @@ def products():
     with threadpool_limits(1):
         for name, contestants in jobs.items():
             ours, *theirs = median_seconds(dict(enumerate(contestants))).values()
-            rows.append([name, *(f"{1e3 * t:.0f}" for t in (ours, *theirs)), f"{min(theirs) / ours:.1f}"])
+            rows.append(
+                [name, *(f"{1e3 * t:.0f}" for t in (ours, *theirs)), f"{min(theirs) / ours:.1f}"]
+            )
     print_table(["product", "ours, ms", "NumPy, ms", "torch, ms", "ratio"], rows)
 
 

@@ -76,7 +76,9 @@ def report(results: dict[str, list[dict]], plot: Path | None) -> None:
         )
         return [ours, f"{theirs} ({result['peer']})", f"{result['ratio']:.1f}"]
 
-    rows = [[name, *(cell for each in found for cell in cells(each))] for name, found in results.items()]
+    rows = [
+        [name, *(cell for each in found for cell in cells(each))] for name, found in results.items()
+    ]
     ratios = [[each["ratio"] for each in column] for column in zip(*results.values(), strict=True)]
     header, means = ["case"], ["**geometric mean**"]
     for label, column in zip(("1e-4", "1e-6"), ratios, strict=False):
@@ -108,7 +110,9 @@ def main() -> None:
     parser.add_argument(
         "--cases", nargs="+", default=[""], help="those whose names hold any of these"
     )
-    parser.add_argument("--lists", nargs="+", choices=LISTS, default=list(LISTS)[:3], help="of cases")
+    parser.add_argument(
+        "--lists", nargs="+", choices=LISTS, default=list(LISTS)[:3], help="of cases"
+    )
     parser.add_argument("--other", action="store_true", help="a second list of sets and penalties")
     parser.add_argument("--device", default="cpu", help="where SDCA's data lies: cpu or cuda")
     parser.add_argument("--plot", type=Path, help="a PNG file to draw the ratios in")
@@ -123,7 +127,10 @@ def main() -> None:
     for name in ["other"] if options.other else options.lists:
         cases = [case for case in LISTS[name] if any(part in case.name for part in options.cases)]
         if cases:
-            report(race_all(cases, options), options.plot if name in ("classification", "other") else None)
+            report(
+                race_all(cases, options),
+                options.plot if name in ("classification", "other") else None,
+            )
 
 
 def race_all(cases: list, options) -> dict[str, list[dict]]:
@@ -135,7 +142,8 @@ def race_all(cases: list, options) -> dict[str, list[dict]]:
             SETTINGS.write_text(json.dumps(settings, indent=1) + "\n")
         efforts = settings[case.name]
         results[case.name] = [
-            race(case, best, efforts[str(target)], target, options.device) for target in case.targets
+            race(case, best, efforts[str(target)], target, options.device)
+            for target in case.targets
         ]
     return results
 

@@ -20,7 +20,11 @@ HOPELESS = 2
 SHORT = 0.15
 # The first peer of a case may take this many seconds.
 LONGEST = 900
-PEERS = {Case: peers_for, RegressionCase: regression_peers_for, MulticlassCase: multiclass_peers_for}
+PEERS = {
+    Case: peers_for,
+    RegressionCase: regression_peers_for,
+    MulticlassCase: multiclass_peers_for,
+}
 
 
 def peers_of(case) -> dict:

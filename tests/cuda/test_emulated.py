@@ -8,6 +8,7 @@ import convex
 import cuda_on_host
 import numpy as np
 import pytest
+import softmax_reference
 import torch
 from reference import LOSSES, assert_certified, coefficients, make_problem, on_device, primal
 
@@ -68,6 +69,26 @@ def test_offsets_and_scales_are_taken_out(loss, sparse, kernels):
     model = ti.SDCA(loss, l2=0.1, tol=1e-3, seed=0).fit(on_device(X, "cpu", sparse), y)
     best = convex.optimum(loss, X, y, 0.1)
     assert model.converged and primal(model, X, y) == pytest.approx(best, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("classes", "sparse", "settings"),
+    [
+        (3, False, {}),
+        (40, False, {"sampling": "importance"}),
+        (3, True, {"l2": 0, "l1": 0.05}),
+        (5, True, {"sampling": "importance", "l1": 0.02, "bias": False}),
+        (2, False, {"sampling": "shuffle", "step": "bound", "average": True}),
+    ],
+    ids=str,
+)
+def test_cross_entropy(classes, sparse, settings, kernels):
+    X, y = softmax_reference.make_classes(classes, n=48, d=5)
+    weights = 1 + np.arange(48) % 3
+    model = ti.SDCA("cross_entropy", **({"l2": 0.3, "tol": 1e-3, "seed": 0} | settings))
+    assert model.fit(on_device(X, "cpu", sparse), y, weights).converged
+    softmax_reference.assert_certified(model, X, y, weights)
+    assert kernels.contention()[0] > 1
 
 
 @pytest.mark.parametrize("d", [1, 20, 50, 100, 300])
@@ -220,6 +241,7 @@ def test_the_kernels_are_clean_under_sanitizers(folder):
         "ISAMPLE_HOST_KERNELS": str(module),
     }
     chosen = "group_size or bad_matrices or twice_at_once or (every_loss and (logistic or huber))"
+    chosen += " or (cross_entropy and not 40)"
     run = subprocess.run(
         [sys.executable, "-m", "pytest", "-qs", "-p", "no:cacheprovider", __file__, "-k", chosen],
         env=os.environ | environment,

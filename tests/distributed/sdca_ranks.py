@@ -73,6 +73,8 @@ def small():
         X.astype("f4"),
         signs,
     )
+    fit("softmax", ti.SDCA("cross_entropy", l2=0.01, tol=1e-7, seed=0), X, labels, weights)
+    fit("columns", ti.SDCA("huber", l2=0.1, seed=0), X, scores[:, None] ** np.arange(1, 5))
     warm = ti.SDCA(l2=0.1, warm_start=True, seed=0).fit(X, signs, group=dist.group.WORLD)
     warm.l2 = 0.05
     fit("warm", warm, X, signs)

@@ -8,6 +8,7 @@ from pathlib import Path
 import convex
 import numpy as np
 import pytest
+import softmax_reference
 import torch
 from reference import assert_certified, make_problem, primal
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -86,6 +87,8 @@ def test_uneven_empty_and_one_class_shards_get_a_global_certificate(small):
     assert_certified(joined(small, "classes", 3), X, labels, 1 / np.bincount(codes)[codes])
     assert_certified(joined(small, "lasso", 3), X, scores, np.arange(300) % 3)
     assert_certified(joined(small, "paper", 3), X.astype("f4"), scores > 0)
+    softmax_reference.assert_certified(joined(small, "softmax", 3), X, labels, np.arange(300) % 3)
+    assert_certified(joined(small, "columns", 3), X, scores[:, None] ** np.arange(1, 5))
     raw = X * np.logspace(-2, 3, 12) + 2020
     best = convex.optimum("huber", raw, scores, 0.01)
     assert primal(joined(small, "raw", 3), raw, scores) == pytest.approx(best, rel=1e-4)

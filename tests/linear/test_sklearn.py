@@ -17,7 +17,9 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from torch_isample.sklearn import SDCAClassifier, SDCARegressor
 
 
-@parametrize_with_checks([SDCAClassifier(), SDCAClassifier("logistic"), SDCARegressor()])
+@parametrize_with_checks(
+    [SDCAClassifier(), SDCAClassifier("logistic"), SDCAClassifier("cross_entropy"), SDCARegressor()]
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

@@ -82,7 +82,12 @@ def read_examples(
         labels = as_outputs(y, rows.n)
         if not loss.classifies:
             return rows, weights, Labels(_read_targets(labels), np.empty(0))
-        if weights is None and cluster.size == 1 and labels.ndim == 1 and (split := _split_in_two(labels)):
+        if (
+            weights is None
+            and cluster.size == 1
+            and labels.ndim == 1
+            and (split := _split_in_two(labels))
+        ):
             return rows, weights, split
         labels = _checked_labels(labels)
         return (

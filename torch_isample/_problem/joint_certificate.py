@@ -113,7 +113,9 @@ class JointCertifier(Certifier):
         """As in csrc/problem/passes.h, for each output. The zeros are a share."""
         problem = self.problem
         sums = problem.rows.zeros(5 * problem.outputs).reshape(5, -1)
-        problem.rows.backend.output_sums(weights, self.correlations[:-1], problem.objective.l1, sums)
+        problem.rows.backend.output_sums(
+            weights, self.correlations[:-1], problem.objective.l1, sums
+        )
         sums[2] /= problem.rows.d
         return as_numpy(sums, "sums")
 

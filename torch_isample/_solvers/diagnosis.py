@@ -30,7 +30,9 @@ def _least_provable_gap(problem: Problem, last: Check) -> float:
     """What the certificate makes of the rounding error in the duals' correlation."""
     _, l2, l1, _ = problem.objective
     primal = last.certificate.primal
-    error = ROUNDING * problem.mean(abs(last.duals) * problem.for_all_outputs(problem.squared_norms**0.5))
+    error = ROUNDING * problem.mean(
+        abs(last.duals) * problem.for_all_outputs(problem.squared_norms**0.5)
+    )
     by_l2 = error * error / (2 * l2 * primal) if l2 * primal > 0 else math.inf
     return max(min(by_l2, error / l1 if l1 > 0 else math.inf), ROUNDING)
 

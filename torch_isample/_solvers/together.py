@@ -98,8 +98,10 @@ def _choose_method(single: Problem, outputs: int, plan: Plan) -> Kind | None:
         if min(of_rows, of_features) < PASSES_FOR_FACTOR * a_pass:
             steps = BlockSteps if of_rows < of_features else RidgeSteps
             return lambda state: steps(state.certifier, state.point, state.duals)
-    by_newton = NewtonChoice(single, pace, allowed=True).is_cheaper(plan.tol)
-    return None if by_newton or rows.offsets is not None or outputs < LEAST_OUTPUTS else JointRounds
+    # A sparse row is cheap to read again, and under a kink few rows matter, others for each output.
+    if rows.offsets is not None or loss.gamma == 0 or outputs < LEAST_OUTPUTS:
+        return None
+    return None if NewtonChoice(single, pace, allowed=True).is_cheaper(plan.tol) else JointRounds
 
 
 def _take_starts(state: DualState, tasks: list[Task]) -> None:

@@ -68,7 +68,9 @@ class Fit(NamedTuple):
             problem = pose_softmax(examples, self.objective, cluster, threads)
         else:
             problem = pose_problem(examples, index, self.objective, cluster, threads)
-        saver = None if self.checkpoint is None else Checkpoint(self.checkpoint, problem, index, rows)
+        saver = (
+            None if self.checkpoint is None else Checkpoint(self.checkpoint, problem, index, rows)
+        )
         start = (saver and saver.load()) or start
         if is_constant_label(problem):
             start = best_constant(problem), None

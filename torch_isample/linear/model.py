@@ -171,7 +171,9 @@ class LinearModel(nn.Module):
         if not isinstance(self.fit_bias, bool | np.bool_):
             raise TypeError(f"bias must be True or False, not {self.fit_bias!r}")
         l2, l1 = check_number("l2", self.l2), check_number("l1", self.l1)
-        return Objective(find_loss(self.loss, self.epsilon, self._losses), l2, l1, bool(self.fit_bias))
+        return Objective(
+            find_loss(self.loss, self.epsilon, self._losses), l2, l1, bool(self.fit_bias)
+        )
 
     def _objective_settings(self) -> dict[str, Any]:
         """As plain Python values, which `weights_only` loading asks for."""
@@ -229,7 +231,9 @@ class LinearModel(nn.Module):
 
     def _log_probabilities(self, X: Any) -> torch.Tensor:
         if self.loss not in PROBABILISTIC:
-            raise ValueError(f"predict_proba needs loss='logistic' or 'cross_entropy', not {self.loss!r}")
+            raise ValueError(
+                f"predict_proba needs loss='logistic' or 'cross_entropy', not {self.loss!r}"
+            )
         return log_probabilities(self._checked_scores(X), self.loss, self.classes)
 
     def _checked_scores(self, X: Any) -> torch.Tensor:

@@ -10,7 +10,7 @@ from typing import Any
 
 from torch_isample._solvers.interface import Log
 
-SECONDS_BEFORE_BAR = 1.0
+SECONDS_BEFORE_BAR, SECONDS_BETWEEN_BARS = 1.0, 0.1
 
 
 @dataclass(frozen=True, slots=True)
@@ -28,7 +28,7 @@ class Record:
     active: float | None = None  # the share of the rows that is in the working set
     lr: float | None = None
     variance: float | None = None
-    problem: int | None = None  # the class, among more than two
+    problem: int | None = None  # the output, if several are fitted each by itself
 
 
 class Reporter:
@@ -105,7 +105,16 @@ class Reporter:
             from tqdm import tqdm
 
             layout = "{percentage:3.0f}%|{bar}| {elapsed} {desc}"
-            self._bar = tqdm(total=len(self._progress), bar_format=layout, leave=False)
+            self._bar = tqdm(
+                total=len(self._progress),
+                bar_format=layout,
+                leave=False,
+                mininterval=SECONDS_BETWEEN_BARS,
+                miniters=0,
+            )
         state = f"objective {record.primal:.6g}" if record.gap is None else f"gap {record.gap:.1e}"
-        self._bar.set_description_str(f"epoch {record.epoch:.1f}, {state}", refresh=False)
+        state = f"epoch {record.epoch:.1f}, {state}"
+        if record.problem is not None:
+            state = f"{self._progress.count(1)} of {len(self._progress)} outputs done, {state}"
+        self._bar.set_description_str(state, refresh=False)
         self._bar.update(sum(self._progress) - self._bar.n)

@@ -177,7 +177,15 @@ class SDCA(LinearModel):
         )
         _check_penalty(objective)
         data = self._read(X, y, sample_weight, objective, plan, threads, cluster)
-        self._fit(data, self._warm_starts(X, data, objective), objective, plan, threads, monitor, checkpoint)
+        self._fit(
+            data,
+            self._warm_starts(X, data, objective),
+            objective,
+            plan,
+            threads,
+            monitor,
+            checkpoint,
+        )
         return self
 
     def path(

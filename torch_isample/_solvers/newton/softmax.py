@@ -153,11 +153,15 @@ class SoftmaxSteps(Method):
         _, l2, l1, _ = problem.objective
         _core.score_outputs(problem.rows.view, point, scores, problem.threads)
         _core.mean_losses(problem.view, scores, loss, problem.threads)
-        [penalty] = problem.cluster.agreed(l2 / 2 * (point[:-1] ** 2).sum() + l1 * abs(point[:-1]).sum())
+        [penalty] = problem.cluster.agreed(
+            l2 / 2 * (point[:-1] ** 2).sum() + l1 * abs(point[:-1]).sum()
+        )
         return problem.cluster.total(loss[0])[0] + penalty
 
     def _learn(self, found: Certificate) -> None:
         last, self._last = self._last, found
         self._steps += 1
         self._setbacks += not (found.primal < last.primal or found.absolute_gap < last.absolute_gap)
-        self.has_stalled = self._setbacks >= tuning.MOST_SETBACKS or self._steps >= tuning.MOST_STEPS
+        self.has_stalled = (
+            self._setbacks >= tuning.MOST_SETBACKS or self._steps >= tuning.MOST_STEPS
+        )

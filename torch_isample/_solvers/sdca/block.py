@@ -55,7 +55,9 @@ class BlockSteps(Method):
         if bias:
             # The duals must sum to 0.
             total = (problem.for_all_outputs(self._shares) * self._duals).sum(0)
-            shift = ((self._roots * change).sum(0) + total / l2) / (self._roots * self._of_bias).sum()
+            shift = ((self._roots * change).sum(0) + total / l2) / (
+                self._roots * self._of_bias
+            ).sum()
             change -= shift * self._of_bias
         moves = problem.zeros(problem.rows.n)
         moves[self._counted] = change / self._roots

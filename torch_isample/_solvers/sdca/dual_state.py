@@ -108,8 +108,9 @@ class DualState:
             self.term.rebalance(
                 self.duals, self.iterate, self.point, self.certifier.own_correlation
             )
-            wait = max(tuning.EPOCHS_TO_REBALANCE if self.problem.outputs == 1 else tuning.JOINT_REBALANCE, growth * self._epochs)
-            self._rebalance_at = self._epochs + wait
+            single = self.problem.outputs == 1
+            wait = tuning.EPOCHS_TO_REBALANCE if single else tuning.JOINT_EPOCHS_TO_REBALANCE
+            self._rebalance_at = self._epochs + max(wait, growth * self._epochs)
 
     def start_from(self, point: Array, duals: Array | None) -> Certificate:
         """Any point will do, and any duals: they are moved into the loss's domain."""

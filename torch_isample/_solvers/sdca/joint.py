@@ -24,7 +24,8 @@ class JointRounds(Method):
         self._n = problem.cluster.total(problem.rows.n)[0]
         self._in_float32 = problem.rows.backend is cpu and problem.rows.offsets is None
         self._calibration = 1.0  # the last round's estimate of the gap, over the true one
-        self._rounds, self._seen = 0, 0.0
+        self._rounds = 0
+        self._last_seen = 0.0  # the relative gap that the last full epoch found
         self._steps = 0.0  # of this round
 
     def advance(self, tol: float, epochs_left: float) -> Check:
@@ -46,20 +47,22 @@ class JointRounds(Method):
             full = self._run_epoch(light=False)
             if not math.isfinite(full.gap_estimate):
                 return math.inf
-            objective = self._objective(full.loss_estimate)
-            estimate = full.gap_estimate / objective if objective > 0 else 0.0
-            if TRACE: print(f"F {estimate:.1e} s={self._state.term.strength:.1e} {full.steps/self._n:.2f}", end="|")
-            # The steps saw the gap as it was half a cycle ago.
-            estimate, self._seen = estimate * min(estimate / (self._seen or estimate or 1), 1) ** 0.5, estimate
+            estimate = self._estimate_gap(full)
             if estimate <= goal or self._steps >= most_steps:
                 return estimate
             self._run_light_epochs(full.gap_estimate / tuning.LIGHT_FALL, most_steps - self._n)
+
+    def _estimate_gap(self, full: Outcome) -> float:
+        """The steps saw the gap as it was half a cycle ago, so half of its last fall is added."""
+        objective = self._objective(full.loss_estimate)
+        seen = full.gap_estimate / objective if objective > 0 else 0.0
+        fall, self._last_seen = seen / self._last_seen if seen < self._last_seen else 1, seen
+        return seen * math.sqrt(fall)
 
     def _run_light_epochs(self, goal: float, most_steps: float) -> None:
         most_steps = min(most_steps, self._steps + tuning.LIGHT_WORK * self._n)
         while self._steps < most_steps:
             light = self._run_epoch(light=True)
-            if TRACE: print(f"l {light.gap_estimate:.1e} {light.steps/self._n:.2f}", end="|")
             self._steps += max(tuning.LEAST_LIGHT * self._n - light.steps, 0)
             if light.gap_estimate <= goal:
                 break
@@ -82,9 +85,7 @@ class JointRounds(Method):
             return
         ratio = estimate / found.gap / tuning.JOINT_MARGIN * tuning.TOL_MARGIN
         self._calibration = min(max(ratio, tuning.LEAST_CALIBRATION), 1)
-        if self._in_float32 and (
-            found.gap < 10 * tuning.FLOAT32_GAP or found.gap > tuning.FLOAT32_SURPRISE * estimate
-        ):
+        is_near_limit = found.gap < tuning.FLOAT32_DOUBT * tuning.FLOAT32_GAP
+        if self._in_float32 and (is_near_limit or found.gap > tuning.FLOAT32_DOUBT * estimate):
             self._in_float32 = False
             self._state.rebuild_iterate()
-TRACE = False

@@ -68,13 +68,22 @@ MOST_THINNING_BY_OUTPUTS = 16
 
 # Rounds over several outputs
 
+# A round ends after this many epochs at the latest, so that a fit can change its method.
 JOINT_EPOCHS = 20
+# Its estimate of the gap aims at this share of tol.
 JOINT_MARGIN = 0.8
+# Light epochs follow a full one for this many passes' worth of steps, or until they have divided
+# its gap by the second number. By then the gap is mostly in what they skip.
 LIGHT_WORK = 1.0
 LIGHT_FALL = 10
-JOINT_REBALANCE = 3
+# A light epoch counts as this many passes at least, since drawing it reads every row's duals.
+LEAST_LIGHT = 0.1
+# Many outputs average the noise out, so the proximal term is rebalanced after fewer epochs.
+JOINT_EPOCHS_TO_REBALANCE = 3
+# Dense rows are multiplied in float32 down to this gap. They change to float64 once a check is
+# within the second number's factor of it, or that many times above the estimate.
 FLOAT32_GAP = 1e-6
-FLOAT32_SURPRISE = 10
+FLOAT32_DOUBT = 10
 
 # Block steps
 
@@ -99,4 +108,3 @@ FALL_AFTER_LOST_EPOCH = 4
 # twice that, the point of a loss with kinks swings for long. Their gain is no measure: far from
 # the optimum it is large even then.
 MOST_STALE_LOSS = 0.25
-LEAST_LIGHT = 0.1
