@@ -13,11 +13,11 @@ from torch_isample.linear.predictions import PROBABILISTIC, choose_classes, log_
 from torch_isample.linear.sdca import SDCA
 
 try:
-    from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+    from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.utils import check_random_state
     from sklearn.utils.metaestimators import available_if
-    from sklearn.utils.multiclass import check_classification_targets, type_of_target
+    from sklearn.utils.multiclass import check_classification_targets, is_multilabel
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError(
@@ -54,8 +54,6 @@ class _Estimator(BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
-        if tags.classifier_tags is None:
-            tags.target_tags.multi_output = True
         return tags
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, *, classifies: bool) -> SDCA:
@@ -132,8 +130,13 @@ class SDCAClassifier(ClassifierMixin, _Estimator):
         self.threads, self.warm_start, self.random_state = threads, warm_start, random_state
         self.class_weight = class_weight
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_label = self.loss != CROSS_ENTROPY
+        return tags
+
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        several = y is not None and type_of_target(y) == "multilabel-indicator"
+        several = y is not None and is_multilabel(y)
         X, y = validate_data(self, X, y, multi_output=several, **_READ_IN_PLACE)
         check_classification_targets(y)
         self.classes_ = np.asarray(self._fit(X, y, sample_weight, classifies=True).classes, y.dtype)
@@ -164,7 +167,7 @@ class SDCAClassifier(ClassifierMixin, _Estimator):
         return reader(scores, loss, self.classes_).numpy()
 
 
-class SDCARegressor(RegressorMixin, _Estimator):
+class SDCARegressor(MultiOutputMixin, RegressorMixin, _Estimator):
     """A linear regressor fitted by `SDCA`. Its arguments are those of `SDCAClassifier`.
 
     For `Ridge`, set `l2 = 2 * alpha / n_samples`; for `Lasso`, `l1 = 2 * alpha` and `l2 = 0`.

@@ -48,7 +48,7 @@ BAD = [
     ((X[:0], Y[:0]), "X is empty"),
     ((X[:, :0], Y), "X is empty"),
     ((X, Y[:-1]), "29 entries, but there are 30"),
-    ((X, np.c_[Y, Y]), "one value per example"),
+    ((X, np.c_[Y, Y][:, None]), "one value per example"),
     ((X, spoilt(Y, 4, np.nan)), "row 4 is nan"),
     ((X, spoilt(Y.astype(object), 4, None)), "row 4 is None"),
     ((X, spoilt(Y.astype(object), 4, "a")), "mixes strings and numbers"),

@@ -37,7 +37,7 @@ class JointProblem(Problem):
 
 
 class SoftmaxProblem(JointProblem):
-    """Cross-entropy. The targets are the classes' numbers; csrc/problem/cross_entropy.h has more."""
+    """Cross-entropy. The targets are class numbers; csrc/problem/cross_entropy.h has more."""
 
     @cached_property
     def own_entries(self) -> tuple[Array, Array]:

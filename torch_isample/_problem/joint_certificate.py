@@ -57,7 +57,7 @@ class JointCertifier(Certifier):
         primals = losses + l2 / 2 * squares + l1 * magnitudes
         fields = np.stack([primals, values, zeros, within * positive, within * negative], 1)
         agreed = np.reshape(cluster.agreed(*fields.ravel().tolist()), fields.shape).tolist()
-        self.each = [Certificate(*row[:3], (row[3], row[4])) for row in agreed]
+        self.each = [Certificate(p, d, zero, (up, down)) for p, d, zero, up, down in agreed]
         return max(self.each, key=lambda found: found.gap)
 
     def correlate(self, duals: Array) -> Array:

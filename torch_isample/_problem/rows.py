@@ -4,7 +4,7 @@ import math
 import os
 import sys
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -142,7 +142,6 @@ def check_fits_in_memory(size: int, what: str) -> None:
         )
 
 
-@cache
 def memory_of_machine() -> int:
     return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 

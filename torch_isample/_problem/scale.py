@@ -11,7 +11,7 @@ from torch_isample._problem.joint import SoftmaxProblem
 from torch_isample._problem.problem import Problem
 from torch_isample._runtime.arrays import Array
 
-# This many rows give the median norm well enough.
+# This many rows give the norms' quantiles well enough.
 ROWS_FOR_MEDIAN = 128
 # The mean squared norm counts up to this many medians, so a few enormous rows cannot set it.
 MOST_MEDIANS = 1e4
@@ -21,6 +21,7 @@ LARGEST_LOGIT = 750.0
 
 class Scale(NamedTuple):
     squared_norm: float
+    short_squared_norm: float  # the first decile
     # The change of a score that goes with a unit change of its dual: the loss's gamma, or for a
     # sharp loss the targets' spread over the duals' range.
     gamma: float
@@ -35,9 +36,10 @@ def measure_scale(problem: Problem) -> Scale:
         )
         gamma = max(gamma, spread / (2 * loss.lipschitz))
     sample = sorted(filter(None, norms[:: 1 + len(norms) // ROWS_FOR_MEDIAN].tolist()))
-    median = max(problem.cluster.gather(sample[len(sample) // 2] if sample else 0.0))
+    own = [sample[len(sample) // part] if sample else 0.0 for part in (2, 10)]
+    median, decile = map(max, zip(*problem.cluster.gather(own), strict=True))
     squared_norm = min(problem.mean_squared_norm(), MOST_MEDIANS * median or math.inf)
-    return Scale(squared_norm or 1.0, gamma or 1.0)
+    return Scale(squared_norm or 1.0, decile or squared_norm or 1.0, gamma or 1.0)
 
 
 def first_bias(problem: Problem) -> Array:

@@ -52,6 +52,11 @@ class Progress:
         """The latest."""
         return None if self._latest is None else self._latest.certificate
 
+    def latest_start(self) -> tuple[Array, Array]:
+        """The point and duals from which another loop can go on."""
+        assert self._latest is not None
+        return self._problem.to_users(self._latest.point), self._latest.duals
+
     def begin_at(self, check: Check) -> None:
         if check.certificate.gap <= self.tol:
             check = self._as_delivered(check)

@@ -14,12 +14,13 @@ from torch_isample._problem.joint_certificate import JointCertifier
 from torch_isample._problem.problem import Problem
 from torch_isample._problem.rows import memory_of_machine
 from torch_isample._runtime import cpu
-from torch_isample._runtime.arrays import contiguous
-from torch_isample._solvers.interface import Method, Plan, Solution
+from torch_isample._runtime.arrays import Array, contiguous
+from torch_isample._solvers.interface import Check, Method, Plan, Solution
 from torch_isample._solvers.newton.choice import NewtonChoice
 from torch_isample._solvers.newton.ridge import RidgeSteps
 from torch_isample._solvers.outer_loop import Task
 from torch_isample._solvers.pace import Pace
+from torch_isample._solvers.progress import Progress
 from torch_isample._solvers.sdca.block import BlockSteps
 from torch_isample._solvers.sdca.dual_state import DualState
 from torch_isample._solvers.sdca.joint import JointRounds
@@ -61,28 +62,38 @@ def solve_together(
 def _run(kind: Kind, tasks: list[Task], plan: Plan, threads: int) -> list[Solution | Task]:
     first, problem = tasks[0], join([task.problem for task in tasks], threads)
     state = DualState(problem, plan, first.seed)
-    method = kind(state)
     first.log.distribution(state.probabilities, 0)
-    if isinstance(method, JointRounds):
-        _take_starts(state, tasks)
-    assert isinstance(state.certifier, JointCertifier)
-    pace, unfinished = Pace(problem.examples.count), list(range(len(tasks)))
+    unfinished = tasks
+    if any(task.start is not None for task in tasks):
+        found = state.start_from(*_joined_starts(state, tasks))
+        check = Check(state.point, state.duals, found, "start")
+        unfinished = _deal_out(check, state, tasks, Progress.begin_at)
+    pace, method = Pace(problem.examples.count), None
     while len(unfinished) >= LEAST_UNFINISHED * len(tasks):
+        method = method or kind(state)
         if method.has_stalled or pace.needs_more_than(MOST_PASSES, plan.tol):
             break
-        check = method.advance(plan.tol, tasks[unfinished[0]].progress.epochs_left)
+        check = method.advance(plan.tol, unfinished[0].progress.epochs_left)
         pace.learn(check)
-        points, duals = contiguous(check.point.T), contiguous(check.duals.T)
-        for k in unfinished:
-            own = {"point": points[k], "duals": duals[k], "certificate": state.certifier.each[k]}
-            tasks[k].progress.record(check._replace(**own))
-        unfinished = [k for k in unfinished if tasks[k].progress.stop_reason is None]
+        unfinished = _deal_out(check, state, tasks, Progress.record)
     return [
-        task._replace(start=(task.problem.to_users(points[k]), duals[k]))
+        task._replace(start=task.progress.latest_start())
         if task.progress.stop_reason is None
         else task.progress.solution(Certifier(task.problem))
-        for k, task in enumerate(tasks)
+        for task in tasks
     ]
+
+
+def _deal_out(
+    check: Check, state: DualState, tasks: list[Task], note: Callable[[Progress, Check], None]
+) -> list[Task]:
+    """Has each unfinished task `note` its own part of the check. Returns those that still are."""
+    assert isinstance(state.certifier, JointCertifier)
+    parts = contiguous(check.point.T), contiguous(check.duals.T), state.certifier.each
+    for task, point, duals, found in zip(tasks, *parts, strict=True):
+        if task.progress.stop_reason is None:
+            note(task.progress, check._replace(point=point, duals=duals, certificate=found))
+    return [task for task in tasks if task.progress.stop_reason is None]
 
 
 def _choose_method(single: Problem, outputs: int, plan: Plan) -> Kind | None:
@@ -104,12 +115,10 @@ def _choose_method(single: Problem, outputs: int, plan: Plan) -> Kind | None:
     return None if NewtonChoice(single, pace, allowed=True).is_cheaper(plan.tol) else JointRounds
 
 
-def _take_starts(state: DualState, tasks: list[Task]) -> None:
-    if all(task.start is None for task in tasks):
-        return
+def _joined_starts(state: DualState, tasks: list[Task]) -> tuple[Array, Array]:
     points, duals = contiguous(state.point.T), contiguous(state.duals.T)
     for k, (problem, _, start, _, _) in enumerate(tasks):
         if start is not None:
             points[k] = problem.from_users(start[0])
             duals[k] = duals[k] if start[1] is None else start[1]
-    state.start_from(as_columns(points), as_columns(duals))
+    return as_columns(points), as_columns(duals)

@@ -1,7 +1,7 @@
 """The names of a data frame's columns, which a model checks so that it never misreads one."""
 
 import sys
-from typing import Any
+from typing import Any, cast
 
 MOST_NAMES_SHOWN = 5
 
@@ -12,7 +12,7 @@ def column_names(X: Any) -> list[str] | None:
     frames = (getattr(sys.modules.get(name), "DataFrame", ()) for name in ("pandas", "polars"))
     if not isinstance(X, tuple(frames)):
         return None
-    names = list(X.columns)
+    names = list(cast(Any, X).columns)
     return None if names == list(range(len(names))) else [str(name) for name in names]
 
 

@@ -4,22 +4,22 @@ import copy
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
 
 from torch_isample._checks import check_integer, check_number
-from torch_isample._problem.examples import Examples, read_examples
+from torch_isample._problem.examples import read_examples
 from torch_isample._problem.features import centred
-from torch_isample._problem.problem import Objective
 from torch_isample._problem.losses import SDCA_LOSSES
+from torch_isample._problem.problem import Objective
 from torch_isample._runtime.arrays import contiguous
 from torch_isample._runtime.cluster import Cluster
 from torch_isample._solvers.interface import Plan, Solution
 from torch_isample._solvers.outer_loop import Memory, Start
-from torch_isample.linear.fit import Data, Fit, by_output
 from torch_isample.linear.columns import check_columns, column_names
+from torch_isample.linear.fit import Data, Fit, by_output
 from torch_isample.linear.model import LinearModel
 from torch_isample.linear.records import Reporter
 from torch_isample.linear.settings import make_plan, resolve_seed, resolve_threads
@@ -322,7 +322,9 @@ class SDCA(LinearModel):
         if not warm:
             return [None] * (1 if objective.loss.couples else examples.n_problems)
         rows = examples.rows
-        outputs = np.size(examples.classes) if objective.loss.couples else examples.n_problems
+        outputs = examples.n_problems
+        if objective.loss.couples:
+            outputs = max(outputs, 2)
 
         def check() -> None:
             check_columns(X, self.feature_names)

@@ -1,5 +1,6 @@
 """Whether Newton steps would be cheaper than more of SDCA. A fit turns to them once at most."""
 
+import math
 from functools import cached_property
 
 from torch_isample import _core
@@ -13,7 +14,7 @@ from torch_isample._solvers.pace import Pace
 class NewtonChoice:
     def __init__(self, problem: Problem, pace: Pace, *, allowed: bool) -> None:
         self._problem, self._pace, self._open = problem, pace, allowed and _suits(problem)
-        self._sparsity = 1.0
+        self._sparsity, self._moving_rows = 1.0, math.inf
 
     def is_cheaper(self, tol: float) -> bool:
         if not (self._open and has_room(self._problem, self._sparsity)):
@@ -22,11 +23,17 @@ class NewtonChoice:
             return self._pays_from_the_start()
         factors = 1 if self._problem.objective.loss.is_quadratic else tuning.FACTORS_OF_NEWTON_FIT
         cost = tuning.PASSES_OF_NEWTON_FIT + factors * self._factor_cost
+        rests, d = self._problem.objective.loss.rests, self._problem.rows.d
+        if rests and self._moving_rows < d and self._factor_cost == tuning.DEAREST_FACTOR:
+            cost *= tuning.SLOWDOWN_ON_FEW_ROWS
         return self._pace.needs_more_than(cost, tol)
 
     def learn(self, check: Check) -> None:
         self._open &= check.method != "newton"
-        self._sparsity = check.certificate.sparsity
+        self._sparsity, self._moving_rows = (
+            check.certificate.sparsity,
+            check.working_set or math.inf,
+        )
 
     @cached_property
     def _factor_cost(self) -> float:

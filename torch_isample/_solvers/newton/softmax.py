@@ -1,7 +1,7 @@
 """Newton steps for cross-entropy, with the whole Hessian. They finish small, ill-conditioned fits.
 
-The Hessian is a sum over the pairs of classes k < l. Each adds the Gram matrix of the rows, weighted
-by p_k p_l, to its two diagonal blocks, and takes it from the two between them.
+The Hessian is a sum over the pairs of classes k < l. Each adds the Gram matrix of the rows,
+weighted by p_k p_l, to its two diagonal blocks, and takes it from the two between them.
 """
 
 import itertools
@@ -26,6 +26,7 @@ class SoftmaxChoice:
 
     def __init__(self, problem: Problem, pace: Pace, *, allowed: bool) -> None:
         rows, self._pace, self._cost = problem.rows, pace, math.inf
+        self._is_tiny = False
         unknowns, pairs = (rows.d + 1) * problem.outputs, math.comb(problem.outputs, 2)
         if allowed and rows.backend is cpu and unknowns <= tuning.MOST_SOFTMAX_UNKNOWNS:
             grams = pairs * (
@@ -34,11 +35,15 @@ class SoftmaxChoice:
             step = grams + unknowns**3 / tuning.CHOLESKY_TERMS_PER_WORK
             epoch = 2 * _core.cost_of_joint_pass(rows.view, problem.outputs) + tuning.WORK_PER_EPOCH
             cost = tuning.SOFTMAX_STEPS * COST_OF_EPOCH * (step / epoch + tuning.EPOCHS_PER_STEP)
-            self._cost = max(problem.cluster.gather(cost))
+            works = problem.cluster.gather((cost, step + epoch))
+            self._cost, work = map(max, zip(*works, strict=True))
+            self._is_tiny = work < tuning.TINY_STEP
 
     def is_cheaper(self, progress: Progress) -> bool:
-        if math.isinf(self._cost) or not self._pace.is_known:
+        if math.isinf(self._cost):
             return False
+        if not self._pace.is_known:
+            return self._is_tiny
         late = progress.share_used >= tuning.LATEST_SHARE
         return late or self._pace.needs_more_than(self._cost, progress.tol)
 
@@ -104,7 +109,7 @@ class SoftmaxSteps(Method):
         diagonal *= 1 + tuning.DAMPING
         diagonal += tuning.DAMPING * gradient**2 / self._last.primal + math.ulp(0) ** 0.5
         diagonal[:weights] += l2
-        direction = np.zeros(pull.size)
+        direction: np.ndarray = np.zeros(pull.size)
         if l1 == 0:
             size = pull.size if bias else weights
             # The transpose is the same matrix, in the order that LAPACK factors in place.

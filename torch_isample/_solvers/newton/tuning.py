@@ -9,6 +9,8 @@ PASSES_OF_NEWTON_FIT = 20
 FACTORS_OF_NEWTON_FIT = 3
 # Where a factor is dearer than this, the steps make do with the diagonal, at about this cost.
 DEAREST_FACTOR = 200
+# If fewer rows have curvature than there are features, such steps find the others one at a time.
+SLOWDOWN_ON_FEW_ROWS = 10
 # With a factor this cheap, SDCA's first round would already cost as much as the steps.
 CHEAP_FACTOR = 3
 # A dearer one pays from the start if no row can rest and there are this many rows for each
@@ -49,6 +51,8 @@ NEGLIGIBLE_PAIR = 1e-7
 WORK_PER_PAIR = 3e4
 WORK_PER_EPOCH = 2e5
 CHOLESKY_TERMS_PER_WORK = 100
+# A step this small is mostly calls, as an epoch is, so a fit takes such steps from the start.
+TINY_STEP = 4e5
 # Whatever they cost, the steps take over once SDCA has used this share of max_epochs.
 LATEST_SHARE = 0.5
 # This share of the diagonal is added to it, which outweighs the rounding of the largest Hessian.

@@ -20,6 +20,7 @@ class AdaptiveRounds(Method):
         self._state, self._best = state, start
         self._most_epochs: float = tuning.MOST_EPOCHS
         self._rounds = 0
+        self._steps_per_epoch = math.inf  # of the last round
         self._calibration = 1.0  # the last round's estimate of the gap, over the true one
 
     def advance(self, tol: float, epochs_left: float) -> Check:
@@ -30,6 +31,7 @@ class AdaptiveRounds(Method):
         run = self._run_alone if state.problem.cluster.size == 1 else self._run_among_ranks
         outcome = run(goal, min(epochs, epochs_left))
         self._rounds += 1
+        self._steps_per_epoch = outcome.steps / outcome.epochs
         rounded = self._rounds <= tuning.ROUNDED_CHECKS and _rounding_is_dear(state.problem)
         point = state.problem.rounded(state.point) if rounded else state.point
         found = state.certifier.certify(point, state.duals)
@@ -44,7 +46,9 @@ class AdaptiveRounds(Method):
             return self._plan_first_round(tol)
         enough = self._calibration * tuning.TOL_MARGIN * tol * self._best.primal
         next_stop = min(self._calibration, 1) * self._best.absolute_gap / tuning.GAP_FALL
-        return max(next_stop, enough), self._most_epochs
+        while_fresh = tuning.EPOCHS_OVER_ONE_SET * self._steps_per_epoch
+        while_fresh /= self._state.problem.examples.count
+        return max(next_stop, enough), min(self._most_epochs, max(while_fresh, tuning.LEAST_EPOCHS))
 
     def _plan_first_round(self, tol: float) -> tuple[float, float]:
         problem = self._state.problem

@@ -36,6 +36,9 @@ class BlockChoice:
 
 
 class BlockSteps(Method):
+    _wants_float64: bool
+    _gap: float
+
     def __init__(self, certifier: Certifier, point: np.ndarray, duals: np.ndarray) -> None:
         """They start afresh, and change all three in place."""
         self._certifier, self._point, self._duals = certifier, point, duals

@@ -27,7 +27,8 @@ class ProximalTerm:
             self._set_factors(1 / self._scales)
         scale = measure_scale(self.problem)
         self.bias_scaling = max(
-            tuning.BIAS_SHARE * scale.squared_norm,
+            tuning.BIAS_SHARE * scale.short_squared_norm,
+            tuning.LEAST_BIAS_SHARE * scale.squared_norm,
             min(count, tuning.STEPS_TO_SETTLE_BIAS) * self._unaided * scale.gamma,
         )
         critical = ranks * scale.squared_norm / count / scale.gamma

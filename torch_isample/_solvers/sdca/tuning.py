@@ -10,6 +10,10 @@ Those within a round are in csrc/solvers/sdca/tuning.h.
 GAP_FALL = 20
 # Or after this many passes' worth of steps, beside which a check is cheap.
 MOST_EPOCHS = 10
+# A small working set is out of date after this many epochs over it. Its round ends then, if it has
+# taken the second number of passes' worth.
+EPOCHS_OVER_ONE_SET = 40
+LEAST_EPOCHS = 3
 # The last round aims at this share of tol, since a near miss costs another check.
 TOL_MARGIN = 0.8
 # Goals are scaled by how the last estimate compared with the true gap. Otherwise one that runs low
@@ -46,9 +50,10 @@ FIRST_STRENGTH = 0.5
 # A stronger term only holds the point back, and a weaker one is lost in rounding.
 MOST_STRENGTH = 2
 LEAST_STRENGTH = 1e-12
-# The bias acts as a feature with this share of a row's squared norm: it moves quickly, and adds
-# little to the rows' curvature.
+# The bias acts as a feature with this share of a short row's squared norm. More would make short
+# rows nearly parallel. With less than the second share of a typical row's, it would move slowly.
 BIAS_SHARE = 0.1
+LEAST_BIAS_SHARE = 0.003
 # Where l2 dwarfs the rows, it acts as one that about this many steps can settle.
 STEPS_TO_SETTLE_BIAS = 100
 # The strength aims at this share of the ratio of the distances covered, since a weak term does
