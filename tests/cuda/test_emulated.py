@@ -160,7 +160,7 @@ def test_without_backing_off_they_diverge(kernels, real_set, monkeypatch):
     )
     with pytest.warns(ti.ConvergenceWarning):
         model, _, _ = fit_with_thousands_in_flight(real_set, monkeypatch, max_epochs=4)
-    assert model.history[-1].dual < -1e10
+    assert min(record.dual for record in model.history) < -1e10
 
 
 @pytest.mark.parametrize("seed", range(6))

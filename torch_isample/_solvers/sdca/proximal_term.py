@@ -26,9 +26,10 @@ class ProximalTerm:
             self._unaided = l2 / float(self._scales[:-1].max())
             self._set_factors(1 / self._scales)
         scale = measure_scale(self.problem)
+        of_a_feature = max(1 / problem.rows.d, tuning.LEAST_BIAS_SHARE)
         self.bias_scaling = max(
             tuning.BIAS_SHARE * scale.short_squared_norm,
-            tuning.LEAST_BIAS_SHARE * scale.squared_norm,
+            min(of_a_feature, tuning.BIAS_SHARE) * scale.squared_norm,
             min(count, tuning.STEPS_TO_SETTLE_BIAS) * self._unaided * scale.gamma,
         )
         critical = ranks * scale.squared_norm / count / scale.gamma

@@ -51,7 +51,8 @@ FIRST_STRENGTH = 0.5
 MOST_STRENGTH = 2
 LEAST_STRENGTH = 1e-12
 # The bias acts as a feature with this share of a short row's squared norm. More would make short
-# rows nearly parallel. With less than the second share of a typical row's, it would move slowly.
+# rows nearly parallel. With less than a mean feature's share of a typical row, or than the second
+# share, it would move slowly.
 BIAS_SHARE = 0.1
 LEAST_BIAS_SHARE = 0.003
 # Where l2 dwarfs the rows, it acts as one that about this many steps can settle.
