@@ -56,6 +56,15 @@ class Problem(Matrix):
         step_factors: Any = None,
         outputs: int = 1,
     ) -> None: ...
+    def share(
+        self,
+        add_up: Callable[[Any], None],
+        rank: int,
+        size: int,
+        rows: int,
+        stored: int,
+        sparse: bool,
+    ) -> None: ...
     l1: float
     bias: bool
 
@@ -71,7 +80,7 @@ class Newton:
     @staticmethod
     def passes_per_factor(problem: Problem, /) -> float: ...
     @staticmethod
-    def sample_fits(matrix: Matrix, features: float, /) -> bool: ...
+    def sample_fits(problem: Problem, features: float, /) -> bool: ...
 
 class Gram:
     def __init__(self, matrix: Matrix, /) -> None: ...
@@ -161,7 +170,8 @@ def sdca_round(
     bias_scaling: float = 1.0,
     scores: Any = None,
     averaging_sums: Any = None,
-    ranks: int = 1,
+    merge_shares: Any = None,
+    lead: Any = None,
     gap_goal: float = 0.0,
     max_steps: int = 0,
     seed: int = 0,
@@ -185,7 +195,8 @@ def joint_epoch(
     option: str,
     strength: float,
     bias_scaling: float,
-    ranks: int,
+    merge_shares: Any = None,
+    lead: Any = None,
     light: bool,
     in_float32: bool,
     seed: int,
@@ -194,9 +205,16 @@ def joint_epoch(
 def importance(
     problem: Problem, out: Any, distribution: str, strength: float, bias_scaling: float, ranks: int
 ) -> None: ...
-def recentre(
-    problem: Problem, point: Any, iterate: Any, strength: float, bias_scaling: float, threads: int
+def realign_duals(
+    problem: Problem,
+    duals: Any,
+    iterate: Any,
+    lead: Any,
+    strength: float,
+    bias_scaling: float,
+    threads: int,
 ) -> None: ...
+def merges_per_pass(problem: Problem, /) -> float: ...
 def coupling(
     problem: Problem, strength: float, bias_scaling: float, ranks: int, /
 ) -> tuple[float, float, float, float]: ...

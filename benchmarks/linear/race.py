@@ -17,7 +17,7 @@ from benchmarks.linear.cases import CASES, OTHER_CASES
 from benchmarks.linear.multiclass import MULTICLASS_CASES
 from benchmarks.linear.peers import MOST_EFFORT
 from benchmarks.linear.regression import REGRESSION_CASES
-from benchmarks.linear.search import peers_of, search_settings
+from benchmarks.linear.search import PATIENCE, peers_of, search_settings
 from benchmarks.timing import median_seconds, print_table, timed
 
 # For each case and target, the peers that come near the fastest, and their efforts.
@@ -43,6 +43,7 @@ def race(case, best, efforts: dict[str, int], target: float, device: str) -> dic
             raise RuntimeError(f"{name} missed {target} on {case.name}")
 
     contestants, first_times = {"SDCA": partial(case.solve, *on_device(X, y, device), target)}, {}
+    unfinished = set()
     for name, effort in efforts.items():
         peer = partial(peers_of(case)[name], case, X, y)
         # This also warms it up. Another version of a peer may need more than the kept effort.
@@ -51,14 +52,25 @@ def race(case, best, efforts: dict[str, int], target: float, device: str) -> dic
             first_times[name], weights = timed(contestants[name])
             if reaches_target(weights):
                 break
-        check(name, weights)
+            if first_times[name] > PATIENCE:
+                unfinished.add(name)
+                break
+        else:
+            check(name, weights)
     if min(first_times.values()) > LONG_RUN:
         times = first_times | median_seconds({"SDCA": contestants["SDCA"]}, check=check)
     else:
         times = median_seconds(contestants, check=check)
     ours = times.pop("SDCA")
     peer = min(times, key=times.get)
-    return {"ours": ours, "peer": peer, "theirs": times[peer], "ratio": times[peer] / ours}
+    bound = "> " * (peer in unfinished)
+    return {
+        "ours": ours,
+        "peer": peer,
+        "theirs": times[peer],
+        "ratio": times[peer] / ours,
+        "bound": bound,
+    }
 
 
 def on_device(X, y, device: str):
@@ -74,7 +86,11 @@ def report(results: dict[str, list[dict]], plot: Path | None) -> None:
         ours, theirs = (
             f"{1e3 * result[who]:.{int(result[who] < 0.1)}f}" for who in ("ours", "theirs")
         )
-        return [ours, f"{theirs} ({result['peer']})", f"{result['ratio']:.1f}"]
+        return [
+            ours,
+            f"{result['bound']}{theirs} ({result['peer']})",
+            f"{result['bound']}{result['ratio']:.1f}",
+        ]
 
     rows = [
         [name, *(cell for each in found for cell in cells(each))] for name, found in results.items()

@@ -20,6 +20,8 @@ HOPELESS = 2
 SHORT = 0.15
 # The first peer of a case may take this many seconds.
 LONGEST = 900
+# A peer that still misses the target after this many is not pursued. Its time is a lower bound.
+PATIENCE = 60
 PEERS = {
     Case: peers_for,
     RegressionCase: regression_peers_for,
@@ -69,6 +71,8 @@ def loosest(attempt, target: float, low: int, best: float) -> tuple[int, float |
             low = effort
             if outcome[0] > best + SHORT:
                 return effort, None
+            if outcome[0] > PATIENCE:
+                return effort, outcome[0]
         else:
             high, seconds = effort, outcome and outcome[0]
     return high, seconds

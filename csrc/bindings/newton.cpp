@@ -91,8 +91,8 @@ void bind_newton(nb::module_& module) {
           nb::arg("tol"), nb::arg("threads"))
       .def_static("passes_per_factor",
                   [](const ProblemView& view) { return passes_per_factor(view.problem); })
-      .def_static("sample_fits", [](const MatrixView& view, double features) {
-        return sample_fits(view.matrix, features);
+      .def_static("sample_fits", [](const ProblemView& view, double features) {
+        return sample_fits(view.problem, features);
       });
 }
 

@@ -10,16 +10,19 @@ namespace {
 
 auto joint_epoch(const ProblemView& view, Output duals, Output iterate, Output point,
                  Output averaging_sums, std::string_view distribution, std::string_view option,
-                 double strength, double bias_scaling, int ranks, bool light, bool in_float32,
-                 uint64_t seed, int threads) {
+                 double strength, double bias_scaling, Input merge_shares, Output lead, bool light,
+                 bool in_float32, uint64_t seed, int threads) {
   const int64_t outputs = view.problem.outputs;
-  const DualState state{view.per_row(duals, outputs), view.points(iterate, outputs),
-                        view.points(point, outputs), nullptr,
-                        view.per_row(averaging_sums, outputs)};
+  const DualState state{view.per_row(duals, outputs),
+                        view.points(iterate, outputs),
+                        view.points(point, outputs),
+                        nullptr,
+                        view.per_row(averaging_sums, outputs),
+                        view.points(merge_shares),
+                        view.points(lead, outputs)};
   const JointEpoch epoch{distribution_named(distribution),
                          option_named(option),
                          {strength, bias_scaling},
-                         ranks,
                          light,
                          in_float32,
                          seed};
@@ -90,7 +93,8 @@ void bind_outputs(nb::module_& module) {
   module.def("joint_epoch", joint_epoch, nb::arg("problem"), array_arg("duals"),
              array_arg("iterate"), array_arg("point"), optional_array_arg("averaging_sums"),
              nb::kw_only(), nb::arg("distribution"), nb::arg("option"), nb::arg("strength"),
-             nb::arg("bias_scaling"), nb::arg("ranks"), nb::arg("light"), nb::arg("in_float32"),
+             nb::arg("bias_scaling"), optional_array_arg("merge_shares") = nb::none(),
+             optional_array_arg("lead") = nb::none(), nb::arg("light"), nb::arg("in_float32"),
              nb::arg("seed"), nb::arg("threads"));
 
   module.def("cost_of_joint_pass", [](const MatrixView& view, int64_t outputs) {

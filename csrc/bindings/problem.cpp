@@ -55,6 +55,12 @@ LossChoice find_loss(const std::string& name, double epsilon) {
   throw std::invalid_argument("unknown loss " + name);
 }
 
+void all_reduce(void* add_up, double* values, int64_t count) {
+  nb::gil_scoped_acquire held;
+  const nb::ndarray<nb::numpy, double> array(values, {size_t(count)});
+  nb::handle(static_cast<PyObject*>(add_up))(nb::cast(array, nb::rv_policy::reference));
+}
+
 }  // namespace
 
 void bind_problem(nb::module_& module) {
@@ -132,6 +138,18 @@ void bind_problem(nb::module_& module) {
           optional_array_arg("sample_weights"), nb::arg("unit_share"), nb::arg("loss"),
           nb::arg("epsilon"), nb::arg("l2"), nb::arg("l1"), nb::arg("bias"),
           optional_array_arg("step_factors") = nb::none(), nb::arg("outputs") = 1)
+      .def(
+          "share",
+          [](ProblemView& self, nb::callable add_up, int rank, int size, int64_t rows,
+             int64_t stored, bool sparse) {
+            self.problem.others_sparse = sparse;
+            self.add_up = add_up;
+            self.problem.ranks = {rank, size, all_reduce, add_up.ptr()};
+            self.problem.others_rows = rows - self.matrix.n_rows;
+            self.problem.others_stored = stored - self.matrix.n_stored;
+          },
+          nb::arg("add_up"), nb::arg("rank"), nb::arg("size"), nb::arg("rows"), nb::arg("stored"),
+          nb::arg("sparse"))
       .def_prop_ro("l1", [](const ProblemView& view) { return view.problem.l1; })
       .def_prop_ro("bias", [](const ProblemView& view) { return view.problem.bias; });
 

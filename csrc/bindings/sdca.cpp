@@ -1,5 +1,5 @@
 #include "bindings/views.h"
-#include "solvers/sdca/centre.h"
+#include "solvers/sdca/realign.h"
 #include "solvers/sdca/working_set.h"
 
 namespace isample {
@@ -7,14 +7,15 @@ namespace {
 
 auto sdca_round(const ProblemView& view, Output duals, Output iterate, Output point,
                 std::string_view distribution, std::string_view option, double strength,
-                double bias_scaling, Input scores, Output averaging_sums, int ranks,
-                double gap_goal, int64_t max_steps, uint64_t seed, int threads) {
-  const DualState state{view.per_row(duals), view.points(iterate), view.points(point),
-                        view.per_row(scores), view.per_row(averaging_sums)};
+                double bias_scaling, Input scores, Output averaging_sums, Input merge_shares,
+                Output lead, double gap_goal, int64_t max_steps, uint64_t seed, int threads) {
+  const DualState state{
+      view.per_row(duals),  view.points(iterate),         view.points(point),
+      view.per_row(scores), view.per_row(averaging_sums), view.points(merge_shares),
+      view.points(lead)};
   const Round round{distribution_named(distribution),
                     option_named(option),
                     {strength, bias_scaling},
-                    ranks,
                     gap_goal,
                     max_steps,
                     seed};
@@ -33,9 +34,10 @@ void bind_sdca(nb::module_& module) {
              array_arg("point"), nb::kw_only(), nb::arg("distribution"), nb::arg("option"),
              nb::arg("strength"), nb::arg("bias_scaling") = 1.0,
              optional_array_arg("scores") = nb::none(),
-             optional_array_arg("averaging_sums") = nb::none(), nb::arg("ranks") = 1,
-             nb::arg("gap_goal") = 0.0, nb::arg("max_steps") = 0, nb::arg("seed") = 0,
-             nb::arg("threads") = 1);
+             optional_array_arg("averaging_sums") = nb::none(),
+             optional_array_arg("merge_shares") = nb::none(),
+             optional_array_arg("lead") = nb::none(), nb::arg("gap_goal") = 0.0,
+             nb::arg("max_steps") = 0, nb::arg("seed") = 0, nb::arg("threads") = 1);
 
   module.def(
       "importance",
@@ -51,17 +53,26 @@ void bind_sdca(nb::module_& module) {
       nb::arg("bias_scaling"), nb::arg("ranks"));
 
   module.def(
-      "recentre",
-      [](const ProblemView& view, Output point, Output iterate, double strength,
+      "realign_duals",
+      [](const ProblemView& view, Output duals, Output iterate, Output lead, double strength,
          double bias_scaling, int threads) {
+        const int64_t outputs = view.problem.outputs;
+        const DualState state{view.per_row(duals, outputs),
+                              view.points(iterate, outputs),
+                              nullptr,
+                              nullptr,
+                              nullptr,
+                              nullptr,
+                              view.points(lead, outputs)};
         on_cpu(view, threads, [&](Team& team) {
-          const int64_t outputs = view.problem.outputs;
-          recentre(view.problem, {strength, bias_scaling}, view.points(point, outputs),
-                   view.points(iterate, outputs), team);
+          realign_duals(view.problem, state, {strength, bias_scaling}, team);
         });
       },
-      nb::arg("problem"), array_arg("point"), array_arg("iterate"), nb::arg("strength"),
-      nb::arg("bias_scaling"), nb::arg("threads"));
+      nb::arg("problem"), array_arg("duals"), array_arg("iterate"), array_arg("lead"),
+      nb::arg("strength"), nb::arg("bias_scaling"), nb::arg("threads"));
+
+  module.def("merges_per_pass",
+             [](const ProblemView& view) { return merges_per_pass(view.problem); });
 
   module.def("coupling",
              [](const ProblemView& view, double strength, double bias_scaling, int ranks) {

@@ -53,6 +53,7 @@ struct MatrixView {
 struct ProblemView : MatrixView {
   Problem problem;
   Input squared_norms, targets, sample_weights, step_factors;
+  nb::object add_up = {};  // behind the problem's ranks
 
   template <class Array>
   auto correlations(const Array& array) const {

@@ -54,21 +54,26 @@ Certificate certify(const Problem& problem, double up, double down, bool plain,
   return best;
 }
 
-// On one process's CPU, after a sweep that gave `loss` and `correlations`.
+// On the CPU, after a sweep that gave `loss` and `correlations` over all ranks.
 inline Certificate certify(const Problem& problem, const double* point, const double* duals,
                            const double* correlations, double loss, bool plain, Team& team) {
   const int64_t d = problem.matrix.n_features;
-  return certify(
+  Certificate found = certify(
       problem, correlations[d], problem.bias ? -correlations[2 * d + 1] : 0, plain,
       [&](DualScaling scaling) {
-        return feature_sums(problem, point, correlations, scaling, team);
+        FeatureSums sums = feature_sums(problem, point, correlations, scaling, team);
+        problem.ranks.agree(sums.squares, sums.magnitudes, sums.zeros, sums.excess, sums.largest);
+        return sums;
       },
       [&](const std::vector<DualScaling>& scalings) {
         RowSums sums{loss, {}};
         for (DualScaling each : scalings)
           sums.dual_losses.push_back(dual_loss(problem, duals, each, team));
+        problem.ranks.add_up(sums.dual_losses.data(), scalings.size());
         return sums;
       });
+  problem.ranks.agree(found.primal, found.dual, found.scaling.positive, found.scaling.negative);
+  return found;
 }
 
 }  // namespace isample

@@ -63,6 +63,7 @@ void feature_moments(const Matrix& matrix, const double* weights, bool counts, d
       with_rows(matrix, [&](auto rows) {
         in_turn(matrix, block, [&](int64_t i) {
           const double weight = weights ? weights[i] : 1;
+          if (weight == 0) return;
           add_scaled<Power::two>(rows[i], weight, sums);
           counts ? add_scaled<Power::zero>(rows[i], weight, sums + d)
                  : add_scaled(rows[i], weight, sums + d);

@@ -11,6 +11,7 @@
 
 #include "problem/losses.h"
 #include "problem/rows/matrix.h"
+#include "runtime/ranks.h"
 
 namespace isample {
 
@@ -26,6 +27,19 @@ struct Problem {
   // sum_j x_ij^2 factor_j.
   const double* step_factors;
   int64_t outputs = 1;
+  Ranks ranks = {};
+  // What the other ranks hold.
+  int64_t others_rows = 0, others_stored = 0;
+  bool others_sparse = false;
+
+  // A matrix of the size of all ranks' rows, to judge costs by. It cannot be read.
+  Matrix whole() const {
+    Matrix shape = matrix;
+    shape.n_rows += others_rows;
+    shape.n_stored += others_stored;
+    shape.sparse |= others_sparse;
+    return shape;
+  }
 
   ISAMPLE_SHARED double share(int64_t i) const {
     return sample_weights ? unit_share * sample_weights[i] : unit_share;

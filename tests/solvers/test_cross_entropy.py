@@ -138,7 +138,6 @@ def test_option_one_maximises_the_dual_over_a_rows_vector(q):
         None,
         distribution="uniform",
         option="exact",
-        ranks=1,
         seed=0,
         threads=1,
         **settings,

@@ -21,6 +21,20 @@ from torch_isample._runtime.cluster import Cluster
 JOINT_BYTES, SEPARATE_BYTES = (24, 48), (16, 16)
 
 
+class Whole(NamedTuple):
+    """The matrix of all ranks' rows."""
+
+    n: int
+    stored: int
+    sparse: bool  # on any rank
+    mixed: bool  # whether it is dense on another
+
+
+def measure_whole(rows: Rows, cluster: Cluster) -> Whole:
+    n, stored, sparse = cluster.total(rows.n, rows.stored, rows.offsets is not None)
+    return Whole(int(n), int(stored), sparse > 0, 0 < sparse < cluster.size)
+
+
 @dataclass(frozen=True)
 class Examples:
     rows: Rows
@@ -31,6 +45,7 @@ class Examples:
     total_weight: float  # over all ranks
     count: int  # of the rows with some weight, over all ranks
     dtype: torch.dtype  # for the model
+    whole: Whole
 
     @property
     def n_problems(self) -> int:
@@ -97,7 +112,13 @@ def read_examples(
         )
 
     rows, weights, (labels, seen, signs) = cluster.together(read_own)
-    cluster.check_same({"number of features": rows.d, "columns of y": labels.shape[1:]})
+    cluster.check_same(
+        {
+            "number of features": rows.d,
+            "kind of device": rows.device.type,
+            "columns of y": labels.shape[1:],
+        }
+    )
     weights = _rescaled(weights, cluster)
     classes = None
     if loss.classifies:
@@ -116,7 +137,17 @@ def read_examples(
         raise ValueError("there is nothing to fit: no row has a weight above zero")
     wide = any(cluster.gather(rows.n > 0 and rows.dtype == torch.float64))
     dtype = torch.float64 if wide else torch.float32
-    examples = Examples(rows, labels, classes, signs, weights, float(total), int(count), dtype)
+    examples = Examples(
+        rows,
+        labels,
+        classes,
+        signs,
+        weights,
+        float(total),
+        int(count),
+        dtype,
+        measure_whole(rows, cluster),
+    )
     if examples.n_problems > 1 or loss.couples:
         cluster.together(lambda: _check_room(examples, loss))
     return examples

@@ -1,15 +1,19 @@
 """What makes a fit indifferent to each feature's offset and scale."""
 
+import math
 from dataclasses import replace
 
 from torch_isample._problem import sparse
-from torch_isample._problem.examples import Examples
+from torch_isample._problem.examples import Examples, measure_whole
 from torch_isample._problem.rows import Rows, measure_rows
 from torch_isample._runtime.arrays import Array, as_tensor
 from torch_isample._runtime.cluster import Cluster
 
 # A feature smaller than this counts as absent, which keeps the inverse of its scale in range.
 LEAST_SQUARE = 1e-200
+# Mean squares come from this share of the rows, within these limits: a common feature is then seen
+# dozens of times, and a rare one does not matter.
+SAMPLED_SHARE, SAMPLED_ROWS = 0.1, (2000, 100_000)
 
 
 def centred(examples: Examples, cluster: Cluster, threads: int) -> Examples:
@@ -24,7 +28,10 @@ def centred(examples: Examples, cluster: Cluster, threads: int) -> Examples:
         return examples
     squares, means = feature_moments(rows, counted, False, cluster, threads) / examples.count
     means *= 2 * means**2 > squares
-    return replace(examples, rows=_less(rows, means, threads)) if means.any() else examples
+    if not means.any():
+        return examples
+    rows = _less(rows, means, threads)
+    return replace(examples, rows=rows, whole=measure_whole(rows, cluster))
 
 
 def squared_scales(examples: Examples, cluster: Cluster, threads: int) -> Array | None:
@@ -42,6 +49,19 @@ def squared_scales(examples: Examples, cluster: Cluster, threads: int) -> Array 
     scales[:-1] += ~present * scales[:-1][present].min()
     scales[-1] = 1
     return scales
+
+
+def mean_squares(examples: Examples, cluster: Cluster, threads: int) -> Array:
+    """Of each feature, from a sample of the rows, and then 1 for the bias."""
+    rows, (fewest, most) = examples.rows, SAMPLED_ROWS
+    step = math.ceil(examples.count / min(max(SAMPLED_SHARE * examples.count, fewest), most))
+    weights, squares = rows.zeros(rows.n), rows.zeros(rows.d + 1)
+    weights[::step] = 1 if examples.weights is None else rows.adopt(examples.weights[::step])
+    moments = rows.zeros(2 * rows.d)
+    rows.backend.feature_moments(rows.view, weights, False, moments, threads)
+    squares[:-1], squares[-1] = moments[: rows.d], weights.sum()
+    cluster.add_up(squares)
+    return squares / (squares[-1] or 1)
 
 
 def feature_moments(

@@ -41,7 +41,7 @@ class Problem:
     @cached_property
     def view(self) -> _core.Problem:
         loss, l2, l1, bias = self.objective
-        return _core.Problem(
+        view = _core.Problem(
             self.rows.view,
             squared_norms=export(self.squared_norms),
             targets=export(self.targets),
@@ -55,6 +55,9 @@ class Problem:
             step_factors=export(self.step_factors),
             outputs=self.outputs,
         )
+        if (cluster := self.cluster).size > 1:
+            view.share(cluster.add_up, cluster.rank, cluster.size, *self.examples.whole[:3])
+        return view
 
     @property
     def rows(self) -> Rows:

@@ -22,7 +22,6 @@ mean_losses = _core.mean_losses
 mean_dual_values = _core.mean_dual_values
 output_sums = _core.output_sums
 importance = _core.importance
-recentre = _core.recentre
 extremes = _core.extremes
 squared_distance = _core.squared_distance
 

@@ -25,7 +25,7 @@ Save = Callable[[Array, Array, bool], None]
 class Progress:
     def __init__(self, problem: Problem, plan: Plan, log: Log, save: Save | None) -> None:
         self._problem, self._plan, self._log, self._save = problem, plan, log, save
-        self._n = problem.cluster.total(problem.rows.n)[0]
+        self._n = problem.examples.whole.n
         self._steps = self._rounds = self._retries = 0
         self._latest: Check | None = None
         self._best = BestSeen(problem)

@@ -99,10 +99,10 @@ def _deal_out(
 def _choose_method(single: Problem, outputs: int, plan: Plan) -> Kind | None:
     rows, (loss, _, l1, _), pace = single.rows, single.objective, Pace(single.rows.n)
     roomy = BYTES_PER_ENTRY * outputs * (rows.n + rows.d) < (1 - FREE_SHARE) * memory_of_machine()
-    local = rows.backend is cpu and single.cluster.size == 1
-    if not (plan.adaptive and plan.step == "exact" and roomy and local):
+    roomy = all(single.cluster.gather(roomy))
+    if not (plan.adaptive and plan.step == "exact" and roomy and rows.backend is cpu):
         return None
-    if loss.is_quadratic and l1 == 0:
+    if loss.is_quadratic and l1 == 0 and single.cluster.size == 1:
         a_pass = max(_core.cost_of_joint_pass(rows.view, outputs), _core.cost_of_pass(rows.view))
         of_rows = _core.cost_of_factoring_rows(rows.view) if rows.n < rows.d else math.inf
         of_features = _core.cost_of_factoring_features(rows.view)
@@ -110,7 +110,7 @@ def _choose_method(single: Problem, outputs: int, plan: Plan) -> Kind | None:
             steps = BlockSteps if of_rows < of_features else RidgeSteps
             return lambda state: steps(state.certifier, state.point, state.duals)
     # A sparse row is cheap to read again, and under a kink few rows matter, others for each output.
-    if rows.offsets is not None or loss.gamma == 0 or outputs < LEAST_OUTPUTS:
+    if single.examples.whole.sparse or loss.gamma == 0 or outputs < LEAST_OUTPUTS:
         return None
     return None if NewtonChoice(single, pace, allowed=True).is_cheaper(plan.tol) else JointRounds
 

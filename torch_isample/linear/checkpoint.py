@@ -1,13 +1,15 @@
 """Saves a running fit, so that a restarted process can go on from it.
 
 Each rank writes its own file, atomically. Any duals are a valid start, so the ranks' files need
-not be from the same round, and some may be missing.
+not be from the same round, and some may be missing. Under another number of ranks the duals belong
+to other shards, and only the point is taken.
 """
 
 import os
 import time
 import zlib
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -30,6 +32,7 @@ class Checkpoint:
         """It knows the data by the rows as they were `given`, before any centring."""
         self._problem, cluster = problem, problem.cluster
         self._path = Path(folder, f"problem{index}-rank{cluster.rank}of{cluster.size}.pt")
+        self._siblings = f"problem{index}-rank*of*.pt"
         self._data = _fingerprint(given, problem.targets)
         self._due = 0.0
 
@@ -62,22 +65,33 @@ class Checkpoint:
         unfinished.replace(self._path)
         self._due = started + (time.monotonic() - started) / TIME_SHARE
 
-    def _read(self) -> tuple[Array, Array] | None:
+    def _read(self) -> tuple[Array, Array | None] | None:
         self._path.parent.mkdir(parents=True, exist_ok=True)
-        if not self._path.exists():
+        own_size = self._path.name.rpartition("of")[2]
+        files = [
+            file
+            for file in self._path.parent.glob(self._siblings)
+            if file == self._path or file.name.rpartition("of")[2] != own_size
+        ]
+        if not files:
             return None
-        rows = self._problem.rows
+        newest, rows = max(files, key=os.path.getmtime), self._problem.rows
+        states = {file: self._open(file) for file in {newest, self._path}.intersection(files)}
+        duals = rows.adopt(states[self._path]["duals"]) if self._path in states else None
+        return rows.adopt(states[newest]["point"]), duals
+
+    def _open(self, file: Path) -> dict[str, Any]:
         try:
-            state = torch.load(self._path, map_location=rows.device, weights_only=True)
+            state = torch.load(file, map_location=self._problem.rows.device, weights_only=True)
         except Exception as error:
-            raise ValueError(f"cannot read the checkpoint {self._path}: {error}") from error
+            raise ValueError(f"cannot read the checkpoint {file}: {error}") from error
         check_format(state, "an SDCA fit", FORMAT_VERSION)
-        if state["data"] != self._data or state["point"].ndim != 1 + (self._problem.outputs > 1):
+        fits = state["point"].shape == self._problem.zero_point().shape
+        if not fits or (file == self._path and state["data"] != self._data):
             raise ValueError(
-                f"the checkpoint {self._path} was saved for other data; delete it or choose "
-                "another folder"
+                f"the checkpoint {file} was saved for other data; delete it or choose another folder"
             )
-        return rows.adopt(state["point"]), rows.adopt(state["duals"])
+        return state
 
 
 def _fingerprint(rows: Rows, targets: Array) -> list[int]:

@@ -7,9 +7,10 @@ namespace {
 // Keeps the bias's pivot positive when no row has curvature.
 constexpr double kBiasRidge = 1e-9;
 
-bool is_very_sparse(const Matrix& matrix) {
+bool is_very_sparse(const Problem& problem) {
+  const Matrix &matrix = problem.matrix, whole = problem.whole();
   constexpr int64_t kRowsLookedAt = 16;
-  if (matrix.sparse) return matrix.n_stored < kVerySparse * matrix.n_rows * matrix.n_features;
+  if (matrix.sparse) return whole.n_stored < kVerySparse * whole.n_rows * whole.n_features;
   double filled = 0, seen = 0;
   visit_rows(matrix, [&](auto rows) {
     for (int64_t i = 0; i < matrix.n_rows; i += 1 + matrix.n_rows / kRowsLookedAt) {
@@ -18,13 +19,14 @@ bool is_very_sparse(const Matrix& matrix) {
       filled += row.size - std::count(row.values, row.values + row.size, 0);
     }
   });
+  problem.ranks.total(filled, seen);
   return filled < kVerySparse * seen;
 }
 
 // Enough rows for a sample's Hessian to be close to the whole, and more if they are cheap.
 double sample_size(const Problem& problem, int64_t n_curved, Precision precision) {
-  const Matrix& matrix = problem.matrix;
-  const double passes = is_very_sparse(matrix) ? kVerySparsePasses : 1;
+  const Matrix matrix = problem.whole();
+  const double passes = is_very_sparse(problem) ? kVerySparsePasses : 1;
   const double per_row = Gram::cost_per_row(matrix, precision);
   const double cheap = passes * n_curved * row_cost(matrix) / per_row;
   const double unknowns = matrix.n_features + 1;
@@ -55,10 +57,10 @@ class ConjugateGradients : public Direction {
       hessian.update(context.duals, team);
       update_preconditioner(hessian, team);
     }
-    exact_ = current_ && trusted_ && hessian.is_constant() &&
-             int64_t(sample_.size()) == hessian.n_curved();
+    exact_ = current_ && trusted_ && hessian.is_constant() && n_sampled_ == hessian.n_curved();
     if (current_ && trusted_) return precondition(context.negative_gradient, out);
     sample_ = {};
+    n_sampled_ = 0;
     solve(context.negative_gradient, hessian, out, team);
   }
 
@@ -69,7 +71,7 @@ class ConjugateGradients : public Direction {
 
   // A new factor is bought once conjugate gradients have spent its price on the old one.
   void update_preconditioner(Hessian& hessian, Team& team) {
-    const Matrix& matrix = problem_.matrix;
+    const Matrix matrix = problem_.whole();
     const double count = sample_size(problem_, hessian.n_curved(), hessian.precision(d_));
     const double budget =
         work_since_factoring_ + (factored_ ? kPassesForNextFactor : kPassesForFirstFactor) *
@@ -77,7 +79,7 @@ class ConjugateGradients : public Direction {
     current_ =
         d_ <= kMostGramFeatures && price_of_factor(matrix, count, hessian.precision(d_)) <= budget;
     if (!current_ && factored_) return;
-    const bool sampled = count < hessian.n_curved(), patchy = sampled && is_very_sparse(matrix);
+    const bool sampled = count < hessian.n_curved(), patchy = sampled && is_very_sparse(problem_);
     if (current_ && sampled && (patchy || !trusted_ || hessian.is_uneven()))
       hessian.equilibrate(team);
     const bool needs_diagonal = !current_ || (patchy && !trusted_);
@@ -86,7 +88,7 @@ class ConjugateGradients : public Direction {
       for (int64_t j = 0; j <= d_; ++j) diagonal_[j] += ridge(j);
       return;
     }
-    sample_ = hessian.sample(count);
+    take_sample(hessian, count, problem_.ranks);
     if (!factor(hessian.precision(d_), needs_diagonal, team) &&
         hessian.precision(d_) == Precision::float32) {
       hessian.distrust_float32();
@@ -98,13 +100,14 @@ class ConjugateGradients : public Direction {
 
   bool factor(Precision precision, bool has_diagonal, Team& team) {
     gram_.build(problem_.matrix, sample_, precision, team);
+    gram_.add_up_ranks(problem_.ranks);
     for (int64_t j = 0; j <= d_; ++j) {
       // A sample misses rare features.
       if (has_diagonal)
         gram_.diagonal(j) = larger(gram_.diagonal(j), kLeastShareOfDiagonal * diagonal_[j]);
       gram_.diagonal(j) += ridge(j);
     }
-    return gram_.factor(unknowns_, team);
+    return problem_.ranks.agreed(gram_.factor(unknowns_, team));
   }
 
   void precondition(const double* in, double* out) const {
@@ -122,21 +125,24 @@ class ConjugateGradients : public Direction {
     Vector search = preconditioned;
     std::fill_n(out, d_ + 1, 0.0);
     double size = inner(residual.data(), preconditioned.data(), unknowns_), gained = 0;
+    problem_.ranks.agree(size);
     for (int iteration = 1; iteration <= kMostConjugateIterations && size > 0; ++iteration) {
       hessian.multiply(search.data(), product.data(), team);
-      work_since_factoring_ += 2 * hessian.n_curved() * row_cost(problem_.matrix);
+      work_since_factoring_ += 2 * hessian.n_curved() * row_cost(problem_.whole());
       for (int64_t j = 0; j < unknowns_; ++j) product[j] += ridge(j) * search[j];
       const double length = size / inner(search.data(), product.data(), unknowns_);
-      if (!(length > 0 && length < kInfinity)) break;
+      if (!problem_.ranks.agreed(length > 0 && length < kInfinity)) break;
       for (int64_t j = 0; j < unknowns_; ++j) {
         out[j] += length * search[j];
         residual[j] -= length * product[j];
       }
       gained += length * size;
       precondition(residual.data(), preconditioned.data());
-      const double next = inner(residual.data(), preconditioned.data(), unknowns_);
+      double next = inner(residual.data(), preconditioned.data(), unknowns_);
       // What the next iterations would gain, were they like this one.
-      if (iteration * length * next <= kConjugateTolerance * gained) break;
+      bool done = iteration * length * next <= kConjugateTolerance * gained;
+      problem_.ranks.agree(next, done);
+      if (done) break;
       for (int64_t j = 0; j < unknowns_; ++j)
         search[j] = preconditioned[j] + next / size * search[j];
       size = next;
@@ -158,7 +164,7 @@ std::unique_ptr<Direction> conjugate_direction(const Problem& problem) {
 }
 
 double passes_per_factor(const Problem& problem) {
-  const Matrix& matrix = problem.matrix;
+  const Matrix matrix = problem.whole();
   if (matrix.n_features > kMostGramFeatures) return kInfinity;
   const Precision precision =
       matrix.n_features < kFloat32FromSide ? Precision::float64 : Precision::float32;

@@ -29,11 +29,18 @@ class Direction {
 
   // The rows whose Hessian the last direction was solved for. Empty if it was not a sample's.
   const std::vector<WeightedRow>& sample() const { return sample_; }
+  int64_t n_sampled() const { return n_sampled_; }  // over all ranks
   // Whether that direction's model was the objective itself.
   bool is_exact() const { return exact_; }
 
  protected:
+  void take_sample(Hessian& hessian, double count, const Ranks& ranks) {
+    sample_ = hessian.sample(count);
+    n_sampled_ = ranks.total_of(sample_.size());
+  }
+
   std::vector<WeightedRow> sample_;
+  int64_t n_sampled_ = 0;
   bool exact_ = false;
 };
 
@@ -60,6 +67,6 @@ void coordinate_direction(const double* hessian, int64_t size, const StepContext
                           double* out, Team& team);
 
 // Whether there is room for the model of this many features.
-bool sample_fits(const Matrix& matrix, double features);
+bool sample_fits(const Problem& problem, double features);
 
 }  // namespace isample

@@ -8,14 +8,19 @@ namespace isample {
 bool Newton::guess_from_sample(double* point, Team& team) {
   const Matrix& matrix = problem_.matrix;
   const int64_t n = matrix.n_rows;
-  const double count = smaller(kGuessShare * n, kMostGuessEntries * n / larger(matrix.n_stored, 1));
+  const Matrix whole = problem_.whole();
+  const Ranks& ranks = problem_.ranks;
+  const double count =
+      whole.n_rows * smaller(kGuessShare, kMostGuessEntries / larger(whole.n_stored, 1));
   if (count < larger(kLeastGuessRows, kLeastRowsPerUnknown * d_)) return false;
   const double *targets = problem_.targets, unit = problem_.unit_share;
   const std::vector<WeightedRow> rows = vectorised([&](auto) {
     return with_weights(problem_.sample_weights, [&](auto weight) {
-      const double centre = unit * lane_sum(n, [=](int64_t i) { return weight(i) * targets[i]; });
-      const double spread =
-          unit * lane_sum(n, [=](int64_t i) { return weight(i) * fabs(targets[i] - centre); });
+      const double centre =
+          unit * ranks.total_of(lane_sum(n, [=](int64_t i) { return weight(i) * targets[i]; }));
+      const double spread = unit * ranks.total_of(lane_sum(n, [=](int64_t i) {
+        return weight(i) * fabs(targets[i] - centre);
+      }));
       const double even = 0.5 * count * unit, uneven = even / (spread + kTiny);
       return sample_rows(n, count, random_, [=](int64_t i) {
         return weight(i) * (even + uneven * fabs(targets[i] - centre));
@@ -39,6 +44,8 @@ bool Newton::guess_from_sample(double* point, Team& team) {
   few.targets = few_targets.data();
   few.sample_weights = weights.data();
   few.unit_share = 1;
+  few.others_rows = ranks.total_of(few.matrix.n_rows) - few.matrix.n_rows;
+  few.others_stored = ranks.total_of(few.matrix.n_stored) - few.matrix.n_stored;
   Newton rough(few, random_.next());
   const PrimalState state{point, scores.data(), duals.data(), correlations.data()};
   rough.take_start(state, true, team);

@@ -253,6 +253,11 @@ void Gram::assign(const double* entries, int64_t side, Team& team) {
   });
 }
 
+void Gram::add_up_ranks(const Ranks& ranks) {
+  ranks.add_up(entries_.data(), stride_ * stride_);
+  if (ranks.total_of(precision_ == Precision::float32)) precision_ = Precision::float32;
+}
+
 double Gram::rounding() const {
   return precision_ == Precision::float32 ? kPivotErrorInFloat32 : kPivotErrorInFloat64;
 }

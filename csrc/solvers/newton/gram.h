@@ -5,6 +5,7 @@
 
 #include "problem/rows/matrix.h"
 #include "runtime/buffer.h"
+#include "runtime/ranks.h"
 #include "runtime/team.h"
 #include "solvers/newton/submatrix.h"
 
@@ -29,6 +30,9 @@ class Gram {
 
   // Sets it to a square matrix, followed by a row and a column of zeros.
   void assign(const double* entries, int64_t side, Team& team);
+
+  // Replaces it with the sum of all ranks' matrices.
+  void add_up_ranks(const Ranks& ranks);
 
   // The share of a diagonal entry that rounding may have taken by the time it is a pivot.
   double rounding() const;

@@ -24,7 +24,7 @@ Hessian::Hessian(const Problem& problem, uint64_t seed)
       curved_(problem.matrix.n_rows + 1) {}
 
 void Hessian::update(const double* duals, Team& team) {
-  if (is_constant() && n_curved_ > 0) return;
+  if (is_constant() && all_curved_ > 0) return;
   const int64_t n = problem_.matrix.n_rows;
   double* curvatures = curvatures_.data();
   const Totals totals = team.sum(n, n, [&](Span span) {
@@ -47,17 +47,19 @@ void Hessian::update(const double* duals, Team& team) {
   total_ = totals.curvature;
   trace_ = totals.trace;
   trace_squares_ = totals.trace_squares;
+  problem_.ranks.total(total_, trace_, trace_squares_);
   float32_will_do_ &= trace_ > 1 / kFloat32Range && trace_ < kFloat32Range;
   int32_t* curved = curved_.data();
   int64_t count = 0;
-  const double negligible = is_constant() ? 0 : kNegligibleCurvature * total_ / n;
+  const double negligible =
+      is_constant() ? 0 : kNegligibleCurvature * total_ / problem_.whole().n_rows;
   in_blocks(problem_.matrix, {0, n}, team, [&](Span block) {
     in_turn(problem_.matrix, block, [&](int64_t i) {
       curved[count] = i;
       count += curvatures[i] > negligible;
     });
   });
-  n_curved_ = count;
+  all_curved_ = problem_.ranks.total_of(n_curved_ = count);
 }
 
 Precision Hessian::precision(int64_t side) const {
@@ -77,6 +79,7 @@ void Hessian::find_diagonal(double* out, Team& team) {
                     });
                     return 0;
                   });
+  problem_.ranks.add_up(out, d);
   out[d] = total_;
   rows_read += n_curved_;
 }
@@ -102,6 +105,7 @@ void Hessian::multiply(const double* in, double* out, Team& team) {
     });
     return total;
   });
+  problem_.ranks.add_up(out, d + 1);
   rows_read += n_curved_;
 }
 
@@ -114,11 +118,11 @@ void Hessian::equilibrate(Team& team) {
   for (double& scale : scales) scale = 1 / (scale + problem_.l2 + kLeastCurvature);
   equilibrated_norms_ = Buffer<double>(matrix.n_rows);
   // A feature without curvature so far must not take over the sample once it has some.
-  const double longest = kLongestEquilibrated * n_curved_ / (total_ + kTiny);
+  const double longest = kLongestEquilibrated * all_curved_ / (total_ + kTiny);
   double* norms = equilibrated_norms_.data();
   scaled_squared_norms(matrix, scales.data(), norms, team);
   for (int64_t i = 0; i < matrix.n_rows; ++i) norms[i] = smaller(norms[i], longest);
-  trace_ = inner(equilibrated_norms_.data(), curvatures_.data(), matrix.n_rows);
+  trace_ = problem_.ranks.total_of(inner(norms, curvatures_.data(), matrix.n_rows));
   rows_read += matrix.n_rows;
 }
 
@@ -131,7 +135,7 @@ std::vector<WeightedRow> Hessian::curved_rows() {
 
 // Chances go partly by curvature, and partly by each row's share of the trace.
 std::vector<WeightedRow> Hessian::sample(double count) {
-  if (count >= n_curved_) return curved_rows();
+  if (count >= all_curved_) return curved_rows();
   const double part = equilibrated_norms_.data() ? kShareByEquilibratedLength : kShareByLength;
   const double by_curvature = (1 - part) * count / total_,
                by_trace = part * count / (trace_ + kTiny);

@@ -24,7 +24,7 @@ class Hessian {
   Precision precision(int64_t side) const;
   void distrust_float32() { float32_will_do_ = false; }
 
-  int64_t n_curved() const { return n_curved_; }
+  int64_t n_curved() const { return all_curved_; }  // over all ranks
   void find_diagonal(double* out, Team& team);
   void multiply(const double* in, double* out, Team& team);
 
@@ -35,7 +35,8 @@ class Hessian {
   // that they find rare and small features too. Only the first call reads the rows.
   void equilibrate(Team& team);
 
-  // About `count` rows, or all, weighted so that their Gram matrix estimates the Hessian.
+  // This rank's part of about `count` rows, or of all, weighted so that their Gram matrix estimates
+  // the Hessian.
   std::vector<WeightedRow> sample(double count);
 
   double rows_read = 0;
@@ -51,7 +52,7 @@ class Hessian {
   Buffer<double> curvatures_;  // c_i loss''
   Buffer<double> equilibrated_norms_;
   Buffer<int32_t> curved_;
-  int64_t n_curved_ = 0;
+  int64_t n_curved_ = 0, all_curved_ = 0;
   bool float32_will_do_ = true;
   double total_ = 0, trace_ = 0, trace_squares_ = 0;
 };

@@ -48,9 +48,13 @@ double search_line(const Problem& problem, const Line& line, double precision, T
         });
       });
     });
-    const double slope = problem.unit_share * sums.first + across + length * along +
-                         l1_slope(problem, line.point, line.direction, length);
-    const double next = length - slope / (problem.unit_share * sums.second + along);
+    double slope = problem.unit_share * sums.first, curvature = problem.unit_share * sums.second;
+    if (problem.ranks.rank == 0) {
+      slope += across + length * along + l1_slope(problem, line.point, line.direction, length);
+      curvature += along;
+    }
+    problem.ranks.total(slope, curvature);
+    const double next = length - slope / curvature;
     // Only a full step lands on the zeros that its direction aims for.
     if (problem.l1 > 0 && length == 1 && fabs(next - 1) < 2 * precision) return 1;
     if (fabs(next - length) <= precision * length) return next;

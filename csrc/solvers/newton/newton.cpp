@@ -55,7 +55,7 @@ Certificate Newton::certificate_of(const PrimalState& state, Team& team) const {
 
 NewtonCheck Newton::report(const Certificate& certificate) {
   const double rows_read = std::exchange(rows_read_, 0) + std::exchange(hessian_.rows_read, 0);
-  return {certificate, rows_read, zeros_exact_};
+  return {certificate, problem_.ranks.total_of(rows_read), zeros_exact_};
 }
 
 void Newton::take_start(const PrimalState& state, bool cold, Team& team) {
@@ -64,7 +64,7 @@ void Newton::take_start(const PrimalState& state, bool cold, Team& team) {
   std::fill_n(state.scores, problem_.matrix.n_rows, bias);
   if (hessian_.is_constant() || !guess_from_sample(state.point, team))
     return evaluate(state, true, team);
-  const double loss_before = mean_loss(problem_, state.scores, team);
+  const double loss_before = problem_.ranks.total_of(mean_loss(problem_, state.scores, team));
   evaluate(state, false, team);
   best_length_ = 1;
   if (objective_ <= loss_before) return;
@@ -77,10 +77,13 @@ void Newton::take_start(const PrimalState& state, bool cold, Team& team) {
 
 void Newton::evaluate(const PrimalState& state, bool scored, Team& team) {
   const double *point = state.point, *correlations = state.correlations;
+  const Ranks& ranks = problem_.ranks;
+  ranks.share_first(state.point, d_ + 1);
   loss_ =
       sweep(problem_,
             {scored ? nullptr : point, state.scores, state.duals, true, state.correlations}, team);
   rows_read_ += problem_.matrix.n_rows;
+  ranks.add_up(state.correlations, (1 + problem_.bias) * (d_ + 1));
   double penalty = 0;
   for (int64_t j = 0; j < d_; ++j) {
     negative_gradient_[j] =
@@ -88,6 +91,10 @@ void Newton::evaluate(const PrimalState& state, bool scored, Team& team) {
     penalty += point[j] * problem_.l2 / 2 * point[j] + problem_.l1 * fabs(point[j]);
   }
   negative_gradient_[d_] = problem_.bias ? correlations[d_] + correlations[2 * d_ + 1] : 0;
+  // With l1, the gradient chooses the features of a step.
+  if (problem_.l1 > 0) ranks.share_first(negative_gradient_.data(), d_ + 1);
+  if (ranks.rank > 0) penalty = 0;
+  ranks.total(loss_, penalty);
   objective_ = loss_ + penalty;
   evaluated_.assign(point, point + d_ + 1);
 }
@@ -97,6 +104,7 @@ void Newton::find_direction(const PrimalState& state, double tol, Team& team) {
   finder_->find({state.point, state.duals, negative_gradient_.data(), problem_.l2, problem_.l1,
                  objective_, tol, far, closing, misjudged_},
                 hessian_, direction_.data(), team);
+  problem_.ranks.share_first(direction_.data(), d_ + 1);
 }
 
 // The duals that follow from a point leave a gap far above its error. Moving those of the sample
@@ -107,9 +115,11 @@ bool Newton::tighten_duals(const PrimalState& state, double tol, Team& team) {
   const double* direction = direction_.data();
   const double error = 0.5 * (inner(negative_gradient_.data(), direction, d_ + 1) -
                               l1_slope(problem_, state.point, direction, 0));
-  if (sample.empty() || finder_->is_exact() || !zeros_exact_ ||
-      !(error * hessian_.n_curved() < tol * objective_ * sample.size()))
+  const int64_t sampled = finder_->n_sampled(), length = (1 + problem_.bias) * (d_ + 1);
+  if (sampled == 0 || finder_->is_exact() || !zeros_exact_ ||
+      !problem_.ranks.agreed(error * hessian_.n_curved() < tol * objective_ * sampled))
     return false;
+  if (problem_.ranks.rank > 0) std::fill_n(state.correlations, length, 0.0);
   const auto correlation_of = [&](double dual) {
     return state.correlations + (problem_.bias && dual < 0) * (d_ + 1);
   };
@@ -133,6 +143,7 @@ bool Newton::tighten_duals(const PrimalState& state, double tol, Team& team) {
       }
     });
   });
+  problem_.ranks.add_up(state.correlations, length);
   rows_read_ += sample.size();
   return true;
 }
@@ -185,6 +196,7 @@ bool Newton::try_full_step(const PrimalState& state, Team& team) {
   best_length_ = slope_before / (slope_before - slope(1));
   zeros_exact_ = true;
   if (!(slope_before < 0)) best_length_ = 1;
+  problem_.ranks.agree(best_length_);
   if (best_length_ > kLeastFullStep && objective_ <= highest) return true;
   std::copy(origin.begin(), origin.end(), state.point);
   evaluate(state, false, team);

@@ -2,29 +2,40 @@
 
 #include "problem/loops.h"
 #include "solvers/sdca/centre.h"
+#include "solvers/sdca/realign.h"
 #include "solvers/sdca/working_set.h"
 
 namespace isample {
 
 RoundResult run_adaptive_round(const Problem& problem, const DualState& state, const Round& round,
                                Team& team) {
-  const Matrix& matrix = problem.matrix;
-  const bool alone = round.ranks == 1;
+  const Matrix matrix = problem.whole();
   WorkingSet rows(problem, state, round, team);
   std::optional<LateMean> mean;
-  if (alone && LateMean::suits(problem)) mean.emplace(problem);
+  if (LateMean::suits(problem)) mean.emplace(problem);
   const double recentring = kWorkToRecentreFeature * matrix.n_features / row_cost(matrix);
   const double overhead = kStepsToStartEpoch + recentring;
-  double spare_steps = alone ? kSparePasses * matrix.n_rows : 0;
+  double spare_steps = kSparePasses * matrix.n_rows;
 
   RoundResult result{0, rows.size(), 0, 0};
+  // A rank's lead costs a smooth loss only its dual, which can wait for the check.
+  const bool smooth = gamma_of(problem.loss) > 0;
+  const int64_t period = smooth ? kEpochsToRealign : kEpochsToRealignAtKinks;
+  const auto realign = [&] {
+    if (!state.lead || round.gap_goal == 0) return;
+    rows.hand_back();
+    result.steps += realign_duals(problem, state, round.term, team);
+    rows.take_duals();
+  };
   const auto run_epoch = [&](bool may_thin) {
-    const int64_t steps = rows.run_epoch(may_thin, team);
-    result.steps += steps;
+    if (result.epochs > 0 && result.epochs % period == 0) realign();
     ++result.epochs;
-    result.gap_estimate = rows.estimate_gap();
-    if (alone)
-      result.gap_estimate += recentre(problem, round.term, state.point, state.iterate, team);
+    rows.run_epoch(may_thin, smooth || result.epochs % period == 0, team);
+    double of_term = recentre(problem, round.term, state.point, state.iterate, team);
+    rows.compare_notes(of_term);
+    const int64_t steps = rows.last_steps();
+    result.steps += steps;
+    result.gap_estimate = rows.estimate_gap() + of_term;
     if (mean) mean->add(state.point);
     if (result.gap_estimate <= round.gap_goal) spare_steps -= steps + overhead;
     team.poll();
@@ -44,6 +55,7 @@ RoundResult run_adaptive_round(const Problem& problem, const DualState& state, c
     run_epoch(true);
   }
   if (rows.moved() && rows.skipped_some()) run_epoch(false);
+  if (smooth) realign();
 
   rows.hand_back();
   if (mean) mean->become_centre(coupling_of(problem, round.term), state.point, state.iterate);

@@ -65,7 +65,7 @@ double recentre(const Problem& problem, const ProximalTerm& term, double* centre
 }
 
 bool LateMean::suits(const Problem& problem) {
-  const double room = kLateMeanFeatures + kLateMeanShareOfPass * pass_cost(problem.matrix);
+  const double room = kLateMeanFeatures + kLateMeanShareOfPass * pass_cost(problem.whole());
   return gamma_of(problem.loss) == 0 && problem.matrix.n_features < room;
 }
 

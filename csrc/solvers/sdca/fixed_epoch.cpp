@@ -2,6 +2,7 @@
 
 #include "sampling/draws.h"
 #include "solvers/sdca/centre.h"
+#include "solvers/sdca/exchange.h"
 #include "solvers/sdca/steps.h"
 
 namespace isample {
@@ -38,14 +39,21 @@ void find_importance(const Problem& problem, Distribution distribution, const Co
 RoundResult run_fixed_epoch(const Problem& problem, const DualState& state, const Round& round,
                             Team& team) {
   const int64_t n = problem.matrix.n_rows;
-  if (n == 0) return {0, 0, 1, 0};
-  const Coupling coupling = coupling_of(problem, round.term, round.ranks);
-  const Buffer<int32_t> drawn = draw_fixed_order(problem, round.distribution, coupling, round.seed);
-  Order order{drawn.data(), n};
-  take_steps(problem, {round.option, coupling, state.duals, state.iterate, state.averaging_sums},
-             order, n, team);
-  if (round.ranks == 1) recentre(problem, round.term, state.point, state.iterate, team);
-  return {n, n, 1, 0};
+  const Coupling coupling = coupling_of(problem, round.term, problem.ranks.size);
+  Exchange exchange(problem, round.term, state);
+  exchange.start_epoch(1, false);
+  if (n > 0) {
+    const Buffer<int32_t> drawn =
+        draw_fixed_order(problem, round.distribution, coupling, round.seed);
+    Order order{drawn.data(), n};
+    take_steps(problem,
+               {round.option, coupling, state.duals, exchange.local_iterate, state.averaging_sums},
+               order, n, team);
+  }
+  exchange.merge();
+  recentre(problem, round.term, state.point, state.iterate, team);
+  const int64_t steps = problem.whole().n_rows;
+  return {steps, steps, 1, 0};
 }
 
 }  // namespace isample

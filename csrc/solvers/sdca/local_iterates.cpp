@@ -16,7 +16,7 @@ LocalIterates::LocalIterates(const Problem& problem, const ProximalTerm& term, d
       frequent_(members > 1 && problem.matrix.n_rows >= kMergesToMeasureOverlap * steps_per_merge_),
       own_(members) {
   for (int member = 0; member < members; ++member) {
-    own_[member].warranted = members;
+    own_[member].damping = Damping(members);
     // Otherwise the first works on the iterate itself, which saves a long vector.
     if (member > 0 || frequent_) own_[member].copy = Buffer<double>(length_);
   }
@@ -39,7 +39,7 @@ double* LocalIterates::take(int member, Team& team) {
   return copy ? copy : iterate_;
 }
 
-LocalIterates::Overlap LocalIterates::measure(Span span) const {
+Overlap LocalIterates::measure(Span span) const {
   Overlap overlap;
   for (int64_t j = span.begin; j < span.end; ++j) {
     const bool is_bias = j + 1 == length_;
@@ -68,18 +68,14 @@ void LocalIterates::merge(int member, Team& team) {
   for (int64_t j = span.begin; j < span.end; ++j) {
     double sum = 0;
     for (int other = first; other < members_; ++other) sum += own_[other].copy[j] - iterate_[j];
-    iterate_[j] += sum / own.damping;
+    iterate_[j] += sum / own.damping.value();
   }
   if (!frequent_) return;
   team.meet(members_);
   std::copy_n(iterate_, length_, own.copy.data());
-  own.lately = {kOverlapMemory * own.lately.together, kOverlapMemory * own.lately.apart};
-  for (const Own& other : own_) {
-    own.lately.together += other.in_span.together;
-    own.lately.apart += other.in_span.apart;
-  }
-  const double overlap = own.lately.together / own.lately.apart;
-  own.warranted = overlap >= 0 ? clip(overlap, 1, members_) : members_;
+  Overlap seen;
+  for (const Own& other : own_) seen += other.in_span;
+  own.damping.learn(seen);
 }
 
 }  // namespace isample

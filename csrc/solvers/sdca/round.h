@@ -12,16 +12,18 @@ struct DualState {
   double* point;           // the centre of the proximal term
   const double* scores;    // of the point, at the last check; only an adaptive round reads them
   double* averaging_sums;  // or null; as in steps.h
+  // Among ranks, or null: the inverse of each feature's damping, as in exchange.h, and how far this
+  // rank's weights ran ahead of the ranks' mean, on average over the merges of the last epoch.
+  const double* merge_shares;
+  double* lead;
 };
 
 struct Round {
   Distribution distribution;
   Option option;
   ProximalTerm term;
-  // How many ranks step at once. Among several, the caller merges the iterates and recentres.
-  int ranks;
   double gap_goal;
-  int64_t max_steps;
+  int64_t max_steps;  // this and the result count all ranks
   uint64_t seed;
 };
 

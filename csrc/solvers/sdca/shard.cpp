@@ -78,6 +78,11 @@ void Shard::hand_back(double* duals) const {
     duals[rows_[k]] = working_rows_[k].dual;
 }
 
+void Shard::take_duals(const double* duals) {
+  for (int64_t k = 0; working_rows_.data() && k < n_rows_; ++k)
+    working_rows_[k].dual = duals[rows_[k]];
+}
+
 void Shard::mark_visits(float* marks) const {
   for (int64_t k = 0; k < n_visits_; ++k)
     marks[working_rows_.data() ? rows_[order_[k]] : order_[k]] = 1;
@@ -155,18 +160,22 @@ void Shard::shuffle_order(const Matrix& matrix) {
   std::fill_n(order_.data() + n_visits_, kWorkingRowsAhead, 0);
 }
 
-StepSums Shard::run_epoch(const Problem& problem, Steps job, LocalIterates& iterates,
-                          int64_t merges, Team& team) {
+StepSums Shard::run_epoch(const Problem& problem, Steps job, const Merges& merges, Team& team) {
   shuffle_order(problem.matrix);
   job.working_rows = working_rows_.data();
   job.shares = shares_.data();
-  job.iterate = iterates.take(member_, team);
   Order order{order_.data(), n_visits_};
   StepSums sums;
-  for (int64_t part = 1; part <= merges; ++part) {
-    job.damping = iterates.damping(member_, merges - part + 1);
-    sums += take_steps(problem, job, order, order.count * part / merges, team);
-    iterates.merge(member_, team);
+  const int64_t parts = merges.of_ranks * merges.of_threads;
+  for (int64_t part = 1; part <= parts; ++part) {
+    if ((part - 1) % merges.of_threads == 0) job.iterate = merges.iterates.take(member_, team);
+    job.damping = merges.exchange.damping() * merges.iterates.damping(member_, parts - part + 1);
+    sums += take_steps(problem, job, order, order.count * part / parts, team);
+    merges.iterates.merge(member_, team);
+    if (part % merges.of_threads > 0 || problem.ranks.size == 1) continue;
+    team.meet(merges.members);
+    if (member_ == 0) merges.exchange.merge();
+    team.meet(merges.members);
   }
   n_visits_ = order.kept;
   return sums;

@@ -2,10 +2,20 @@
 #pragma once
 
 #include "sampling/random.h"
+#include "solvers/sdca/exchange.h"
 #include "solvers/sdca/local_iterates.h"
 #include "solvers/sdca/steps.h"
 
 namespace isample {
+
+// An epoch has this many exchanges among ranks, and before each this many merges among threads.
+struct Merges {
+  Exchange& exchange;
+  int64_t of_ranks;
+  LocalIterates& iterates;
+  int64_t of_threads;
+  int members;
+};
 
 class Shard {
  public:
@@ -18,6 +28,7 @@ class Shard {
   // until they are handed back.
   void prepare(const Problem& problem, const Steps& job);
   void hand_back(double* duals) const;
+  void take_duals(const double* duals);
 
   // Each row once, and important rows more often. Skipping the others converges more slowly.
   void draw_by_importance(double gamma);
@@ -27,8 +38,7 @@ class Shard {
   void stop_drawing();
 
   // Rows that come to rest leave the order.
-  StepSums run_epoch(const Problem& problem, Steps job, LocalIterates& iterates, int64_t merges,
-                     Team& team);
+  StepSums run_epoch(const Problem& problem, Steps job, const Merges& merges, Team& team);
 
   // Writes 1 for the rows that are still in the order.
   void mark_visits(float* marks) const;

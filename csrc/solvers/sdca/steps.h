@@ -25,7 +25,7 @@ struct Steps {
   double* averaging_sums = nullptr;
   // A resting row whose dual residual is below this leaves the order.
   double residual_floor = -kInfinity;
-  double damping = 1;  // see local_iterates.h
+  double damping = 1;  // see overlap.h
   // Or null. The order then lists these, and they hold the duals.
   WorkingRow* working_rows = nullptr;
   const double* shares = nullptr;  // of the working rows; null if they are all equal

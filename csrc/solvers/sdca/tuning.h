@@ -67,4 +67,22 @@ constexpr double kCalmMerges = 2;
 // each other for long.
 constexpr double kPassesBetweenSwaps = 0.25;
 
+// Ranks
+
+// All ranks together work this much between exchanges, plus this much for each entry of the
+// iterate. Two of them then spend about a tenth of their time on exchanges within a machine.
+constexpr double kWorkPerExchange = 1e7;
+constexpr double kWorkPerExchangedEntry = 50;
+// But a pass has at least this many. Several outputs take as many for each rank.
+constexpr double kLeastMerges = 2;
+// A short iterate is merged this often in a pass, and the second number in an epoch, as long as a
+// pass sends at most the third. With fewer, many ranks take several times the passes of one.
+constexpr double kMergesOfShortIterate = 32;
+constexpr double kLeastMergesOfShortIterate = 2;
+constexpr double kEntriesSentInPass = 1e6;
+// The duals are realigned after every so many epochs, at about half the cost of one. At a kink, a
+// rank's lead also costs the objective, and in proportion rather than by its square.
+constexpr double kEpochsToRealign = 10;
+constexpr double kEpochsToRealignAtKinks = 3;
+
 }  // namespace isample

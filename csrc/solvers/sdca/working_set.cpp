@@ -24,27 +24,35 @@ StepSums find_residuals(const Problem& problem, const DualState& state, Span spa
 
 WorkingSet::WorkingSet(const Problem& problem, const DualState& state, const Round& round,
                        Team& team)
-    : problem_(problem),
+    : exchange_(problem, round.term, state),
+      problem_(exchange_.local_problem),
       round_(round),
-      job_{round.option, coupling_of(problem, round.term, round.ranks), state.duals, state.iterate},
-      by_curvature_(round.ranks == 1 &&
-                    visit_loss(problem.loss, [](auto loss) { return loss.kCurvatureVaries; })),
+      job_{round.option, coupling_of(problem_, exchange_.local_term), state.duals,
+           exchange_.local_iterate},
+      by_curvature_(visit_loss(problem.loss, [](auto loss) { return loss.kCurvatureVaries; })),
       residuals_(problem.matrix.n_rows) {
   const int64_t n = problem.matrix.n_rows;
   sums_ = team.sum(
       n, n, [&](Span span) { return find_residuals(problem, state, span, residuals_.data()); });
-  deal(members_for(sums_.shares, team), floor(), team);
+  const int members = members_for(sums_.shares, team);
+  problem.ranks.total(sums_.shares, sums_.squared_residuals);
+  deal(members, floor(), team);
+  for (const Shard& shard : shards_) size_ += shard.n_rows();
+  next_steps_ = count_visits();
+  problem.ranks.total(size_, next_steps_);
 }
 
-int64_t WorkingSet::size() const {
+int64_t WorkingSet::count_visits() const {
   int64_t count = 0;
-  for (const Shard& shard : shards_) count += shard.n_rows();
+  for (const Shard& shard : shards_) count += by_curvature_ ? shard.n_rows() : shard.n_visits();
   return count;
 }
 
-int64_t WorkingSet::run_epoch(bool may_thin, Team& team) {
-  int64_t expected = 0;
-  for (const Shard& shard : shards_) expected += by_curvature_ ? shard.n_rows() : shard.n_visits();
+void WorkingSet::run_epoch(bool may_thin, bool measure_lead, Team& team) {
+  const int64_t exchanges = exchange_.merges_in(next_steps_);
+  exchange_.start_epoch(exchanges, measure_lead);
+  const int64_t between = (iterates_->merges_in(count_visits()) + exchanges - 1) / exchanges;
+  const Merges merges{exchange_, exchanges, *iterates_, between, members()};
   job_.residual_floor = floor();
   std::vector<StepSums> parts(members());
   std::atomic<int64_t> steps{0};
@@ -52,13 +60,18 @@ int64_t WorkingSet::run_epoch(bool may_thin, Team& team) {
     Shard& shard = shards_[member];
     if (by_curvature_) shard.draw_by_curvature(problem_, job_.duals, may_thin);
     steps += shard.n_visits();
-    parts[member] =
-        shard.run_epoch(problem_, job_, *iterates_, iterates_->merges_in(expected), team);
+    parts[member] = shard.run_epoch(problem_, job_, merges, team);
   });
   sums_ = {};
   for (const StepSums& part : parts) sums_ += part;
-  steps_since_deal_ += steps;
-  return last_steps_ = steps;
+  steps_since_deal_ += last_steps_ = own_steps_ = steps;
+  next_steps_ = count_visits();
+}
+
+void WorkingSet::compare_notes(double& number) {
+  if (problem_.ranks.rank > 0) number = 0;
+  problem_.ranks.total(sums_.shares, sums_.residuals, sums_.squared_residuals, last_steps_,
+                       next_steps_, number);
 }
 
 // A row's gap is about residual^2 / (2 gamma) under a smooth loss, and L residual / 2 at a kink.
@@ -70,7 +83,7 @@ double WorkingSet::estimate_gap() const {
 }
 
 void WorkingSet::deal_again_if_due(Team& team) {
-  const int needed = members_for(last_steps_, team);
+  const int needed = members_for(own_steps_, team);
   const bool half_are_idle = !by_curvature_ && 2 * needed <= members();
   const bool swap_is_due = members() > 1 && !iterates_->merge_often() &&
                            steps_since_deal_ > kPassesBetweenSwaps * problem_.matrix.n_rows;
@@ -81,6 +94,10 @@ void WorkingSet::hand_back() const {
   for (const Shard& shard : shards_) shard.hand_back(job_.duals);
 }
 
+void WorkingSet::take_duals() {
+  for (Shard& shard : shards_) shard.take_duals(job_.duals);
+}
+
 int WorkingSet::members_for(double steps, const Team& team) const {
   const Matrix& matrix = problem_.matrix;
   const double rows = smaller(kEpochsToRepayThreads * steps, matrix.n_rows);
@@ -88,7 +105,8 @@ int WorkingSet::members_for(double steps, const Team& team) const {
 }
 
 void WorkingSet::deal(int new_members, float floor, Team& team) {
-  if (new_members != members()) iterates_.emplace(problem_, round_.term, job_.iterate, new_members);
+  if (new_members != members())
+    iterates_.emplace(problem_, exchange_.local_term, job_.iterate, new_members);
   shards_.resize(new_members);
   team.run(members(), [&](int member) {
     Shard& shard = shards_[member] =

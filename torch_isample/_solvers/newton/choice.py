@@ -44,26 +44,31 @@ class NewtonChoice:
     def _pays_from_the_start(self) -> bool:
         problem = self._problem
         rows, (loss, l2, l1, _) = problem.rows, problem.objective
+        n = problem.examples.whole.n
         # Otherwise SDCA needs no acceleration, and so only a few epochs.
         weak_l2 = l2 * loss.gamma * problem.examples.count < problem.mean_squared_norm()
         if l1 > 0:
             # On many features, a round of SDCA is a cheaper start than several rough steps.
-            few_steps = loss.is_quadratic or rows.n >= tuning.ROWS_FOR_FIRST_GUESS * rows.d
+            few_steps = loss.is_quadratic or n >= tuning.ROWS_FOR_FIRST_GUESS * rows.d
             return (weak_l2 and few_steps) or rows.d <= tuning.FEW_FEATURES
         if loss.is_quadratic and weak_l2:
             return self._factor_cost < tuning.SINGLE_FACTOR
-        close_guess = not loss.rests and rows.n >= tuning.ROWS_FOR_CLOSE_GUESS * rows.d
+        close_guess = not loss.rests and n >= tuning.ROWS_FOR_CLOSE_GUESS * rows.d
         return self._factor_cost < (tuning.FAIR_FACTOR if close_guess else tuning.CHEAP_FACTOR)
 
 
 def has_room(problem: Problem, sparsity: float) -> bool:
     """With l1, the steps copy the features whose weights are not 0."""
     rows = problem.rows
-    return problem.objective.l1 == 0 or _core.Newton.sample_fits(rows.view, (1 - sparsity) * rows.d)
+    return problem.objective.l1 == 0 or _core.Newton.sample_fits(
+        problem.view, (1 - sparsity) * rows.d
+    )
 
 
 def _suits(problem: Problem) -> bool:
     rows = problem.rows
-    roomy = rows.d <= max(rows.n // tuning.ROOMY_ROWS_PER_FEATURE, tuning.ROOMY_FEATURES)
+    roomy = rows.d <= max(
+        problem.examples.whole.n // tuning.ROOMY_ROWS_PER_FEATURE, tuning.ROOMY_FEATURES
+    )
     smooth = problem.objective.loss.gamma > 0
-    return smooth and roomy and rows.backend is cpu and problem.cluster.size == 1
+    return smooth and roomy and rows.backend is cpu and not problem.examples.whole.mixed

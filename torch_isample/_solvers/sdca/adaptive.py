@@ -10,7 +10,6 @@ from torch_isample._problem.problem import Problem
 from torch_isample._solvers.interface import Check, Method
 from torch_isample._solvers.sdca import tuning
 from torch_isample._solvers.sdca.dual_state import DualState
-from torch_isample._solvers.sdca.operator import Outcome
 
 
 class AdaptiveRounds(Method):
@@ -28,8 +27,7 @@ class AdaptiveRounds(Method):
         goal, epochs = self._plan_round(tol)
         state.rebalance()
         state.certifier.make_room()
-        run = self._run_alone if state.problem.cluster.size == 1 else self._run_among_ranks
-        outcome = run(goal, min(epochs, epochs_left))
+        outcome = state.run_round("adaptive", gap_goal=goal, epochs=min(epochs, epochs_left))
         self._rounds += 1
         self._steps_per_epoch = outcome.steps / outcome.epochs
         rounded = self._rounds <= tuning.ROUNDED_CHECKS and _rounding_is_dear(state.problem)
@@ -54,22 +52,10 @@ class AdaptiveRounds(Method):
         problem = self._state.problem
         loss = problem.objective.loss
         well_conditioned = loss.gamma > 0 and not self._state.term.accelerates
-        if well_conditioned and loss.classifies and problem.cluster.size == 1:
+        if well_conditioned and loss.classifies:
             start = float(loss.at(0, np.ones(1))[0][0])
             return tuning.EASY_GOAL * tol * start, tuning.EASY_EPOCHS
         return 0.0, tuning.FIRST_EPOCHS if loss.rests else tuning.FIRST_EPOCHS_WITHOUT_REST
-
-    def _run_alone(self, goal: float, epochs: float) -> Outcome:
-        return self._state.run_round("adaptive", gap_goal=goal, epochs=epochs)
-
-    def _run_among_ranks(self, goal: float, epochs: float) -> Outcome:
-        steps = 0.0
-        for _ in range(math.ceil(min(epochs, tuning.MOST_EXCHANGES))):
-            outcome = self._state.run_round("adaptive", epochs=tuning.EPOCHS_PER_EXCHANGE)
-            steps += outcome.steps
-            if not outcome.gap_estimate > goal:
-                break
-        return outcome._replace(steps=steps)
 
     def _learn(self, found: Certificate, estimate: float) -> None:
         if found.absolute_gap > 0 and math.isfinite(estimate):
@@ -87,6 +73,5 @@ class AdaptiveRounds(Method):
 
 
 def _rounding_is_dear(problem: Problem) -> bool:
-    """Ranks would have to agree on it, so they do without."""
-    large = problem.rows.stored > tuning.ROUNDED_CHECKS_FROM
-    return large and problem.examples.dtype == torch.float32 and problem.cluster.size == 1
+    large = problem.examples.whole.stored > tuning.ROUNDED_CHECKS_FROM
+    return large and problem.examples.dtype == torch.float32

@@ -82,9 +82,13 @@ def run_epoch(
         iterate.copy_(old_iterate)
         if averaging_sums is not None:
             averaging_sums.zero_()
-    elif ranks == 1:
+    if ranks > 1:
+        problem.cluster.add_up(iterate)
+        iterate /= ranks
+    if keep or ranks > 1:
         cuda.recentre(view, point, iterate, strength, bias_scaling, threads=1)
-    return len(order), int(drawable), 1, math.inf, 0.0, in_flight
+    steps, drawable = problem.cluster.total(len(order), drawable)
+    return steps, int(drawable), 1, math.inf, 0.0, in_flight
 
 
 def judge_epoch(gain: float, overshot: bool, in_flight: int) -> tuple[bool, int]:

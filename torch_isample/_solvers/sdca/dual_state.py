@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from torch import Tensor
 
+from torch_isample import _core
 from torch_isample._problem.certificate import Certificate
 from torch_isample._problem.inputs import as_numpy
 from torch_isample._problem.joint_certificate import certifier_for
@@ -19,9 +20,6 @@ from torch_isample._solvers.sdca.distributions import chances
 from torch_isample._solvers.sdca.operator import Outcome
 from torch_isample._solvers.sdca.proximal_term import ProximalTerm
 
-# Ranks send this many sums along with the iterate, so that a round takes one all-reduce.
-SUMS = 4
-
 
 class DualState:
     """The duals, the iterate v that follows from them, and the proximal term's centre."""
@@ -31,8 +29,8 @@ class DualState:
         self.problem, self._plan, self._seed = problem, plan, seed
         self.certifier = certifier_for(problem, plain=not plan.adaptive)
         self.duals, self.point = problem.zeros(rows.n), problem.zero_point()
-        self._message = rows.zeros((rows.d + 1) * problem.outputs + SUMS)
-        self.iterate = self._message[:-SUMS].reshape(self.point.shape)
+        self.iterate = problem.zero_point()
+        self._lead: Array = None
         self._option = "quick" if plan.adaptive and plan.step == "exact" else plan.step
         self._parallelism = operator.first_parallelism(problem)
         self._epochs, self._rebalance_at = 0.0, 1.0
@@ -40,6 +38,7 @@ class DualState:
         if problem.cluster.size > 1:
             # Ranks must measure it together, and only the first asks for `probabilities`.
             self.term = self._new_term()
+            self._lead = None if self.term.merge_shares is None else problem.zero_point()
         if problem.objective.bias:
             self.point[-1] = self.iterate[-1] = self.certifier.scores[:] = self._first_bias
         else:
@@ -61,6 +60,7 @@ class DualState:
             "iterate": as_tensor(self.iterate),
             "point": as_tensor(self.point),
             "scores": as_tensor(self.certifier.scores),
+            "lead": as_tensor(self._lead),
         }
 
     def run_round(
@@ -82,25 +82,34 @@ class DualState:
             self.term.problem,
             **self._tensors,
             averaging_sums=as_tensor(averaging_sums),
+            merge_shares=as_tensor(self.term.merge_shares),
             distribution=distribution,
             option=self._option,
             strength=self.term.strength,
             bias_scaling=self.term.bias_scaling,
             gap_goal=gap_goal,
-            max_steps=math.ceil(epochs * problem.rows.n),
+            max_steps=math.ceil(epochs * problem.examples.whole.n),
             seed=self._seeds.getrandbits(63),
             parallelism=self._parallelism,
             light=light,
             in_float32=in_float32,
         )
         self._parallelism = outcome.parallelism
-        if problem.cluster.size > 1:
-            outcome = self._merge_ranks(outcome)
         self._epochs += outcome.epochs
         if outcome.working_set == 0:
             # Only the proximal term is left to hold the point back.
             self._rebalance_at = 0
         return outcome
+
+    def realign(self) -> int:
+        """As in csrc/solvers/sdca/realign.h, for several outputs. Returns the rows read."""
+        if self._lead is None:
+            return 0
+        term, arrays = self.term, (self.duals, self.iterate, self._lead)
+        _core.realign_duals(
+            term.problem.view, *arrays, term.strength, term.bias_scaling, self.problem.threads
+        )
+        return self.problem.examples.whole.n
 
     def rebalance(self, growth: float = 0) -> None:
         """Call between rounds. It acts every few epochs, or after `growth` times those so far."""
@@ -151,20 +160,3 @@ class DualState:
         if rows.norm_summary.least == 0:
             empty = rows.adopt(np.flatnonzero(as_numpy(rows.squared_norms == 0, "X")))
             self.duals[empty] = problem.duals_at_zero(empty)
-
-    def _merge_ranks(self, own: Outcome) -> Outcome:
-        problem, rows, term = self.problem, self.problem.rows, self.term
-        sums = [own.steps, own.working_set, own.gap_estimate, own.loss_estimate]
-        self._message[-SUMS:] = rows.adopt(np.array(sums))
-        problem.cluster.add_up(self._message)
-        self.iterate /= problem.cluster.size
-        rows.backend.recentre(
-            term.problem.view,
-            self.point,
-            self.iterate,
-            term.strength,
-            term.bias_scaling,
-            problem.threads,
-        )
-        steps, working_set, gap_estimate, loss_estimate = self._message[-SUMS:].tolist()
-        return Outcome(steps, working_set, 1, gap_estimate, loss_estimate, own.parallelism)

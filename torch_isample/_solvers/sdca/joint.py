@@ -21,10 +21,10 @@ class JointRounds(Method):
 
     def __init__(self, state: DualState) -> None:
         self._state, problem = state, state.problem
-        self._n = problem.cluster.total(problem.rows.n)[0]
+        self._n = problem.examples.whole.n
         self._in_float32 = problem.rows.backend is cpu and problem.rows.offsets is None
         self._calibration = 1.0  # the last round's estimate of the gap, over the true one
-        self._rounds = 0
+        self._rounds = self._full_epochs = 0
         self._last_seen = 0.0  # the relative gap that the last full epoch found
         self._steps = 0.0  # of this round
 
@@ -50,6 +50,9 @@ class JointRounds(Method):
             estimate = self._estimate_gap(full)
             if estimate <= goal or self._steps >= most_steps:
                 return estimate
+            self._full_epochs += 1
+            if self._full_epochs % tuning.FULL_EPOCHS_TO_REALIGN == 0:
+                self._steps += self._state.realign()
             self._run_light_epochs(full.gap_estimate / tuning.LIGHT_FALL, most_steps - self._n)
 
     def _estimate_gap(self, full: Outcome) -> float:

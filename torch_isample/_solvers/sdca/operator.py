@@ -18,7 +18,8 @@ from torch_isample._solvers.sdca import cuda_epoch, tuning
 _library = torch.library.Library("torch_isample", "FRAGMENT")
 _library.define(
     "sdca_epochs(int problem, Tensor(a!) duals, Tensor(b!) iterate, Tensor(c!) point, "
-    "Tensor scores, Tensor(d!)? averaging_sums, *, str distribution, str option, float strength, "
+    "Tensor scores, Tensor? merge_shares, Tensor(d!)? lead, Tensor(e!)? averaging_sums, *, str distribution, str option, "
+    "float strength, "
     "float bias_scaling, float gap_goal, int max_steps, int seed, int parallelism, bool light, "
     "bool in_float32) -> (float steps, int working_set, int epochs, float gap_estimate, "
     "float loss_estimate, int parallelism)"
@@ -55,6 +56,8 @@ def _kernel(
     iterate: Tensor,
     point: Tensor,
     scores: Tensor,
+    merge_shares: Tensor | None,
+    lead: Tensor | None,
     averaging_sums: Tensor | None,
     *,
     gap_goal: float,
@@ -73,13 +76,14 @@ def _kernel(
         steps, gap, loss = _core.joint_epoch(
             problem.view,
             *map(export, (duals, iterate, point, averaging_sums)),
-            ranks=problem.cluster.size,
+            merge_shares=export(merge_shares),
+            lead=export(lead),
             light=light,
             in_float32=in_float32,
             threads=parallelism,
             **settings,
         )
-        return steps, problem.rows.n, 1, gap, loss, parallelism
+        return steps, problem.examples.whole.n, 1, gap, loss, parallelism
     outcome = _core.sdca_round(
         problem.view,
         duals=export(duals),
@@ -87,7 +91,8 @@ def _kernel(
         point=export(point),
         scores=export(scores),
         averaging_sums=export(averaging_sums),
-        ranks=problem.cluster.size,
+        merge_shares=export(merge_shares),
+        lead=export(lead),
         gap_goal=gap_goal,
         max_steps=max_steps,
         threads=parallelism,

@@ -7,9 +7,11 @@ from dataclasses import replace
 from torch_isample._problem.features import squared_scales
 from torch_isample._problem.problem import Problem
 from torch_isample._problem.scale import measure_scale
+from torch_isample._runtime import cpu
 from torch_isample._runtime.arrays import Array
 from torch_isample._solvers.sdca import tuning
 from torch_isample._solvers.sdca.coupling import Coupling, coupling_of
+from torch_isample._solvers.sdca.crowding import Crowding
 
 
 class ProximalTerm:
@@ -32,7 +34,13 @@ class ProximalTerm:
             min(of_a_feature, tuning.BIAS_SHARE) * scale.squared_norm,
             min(count, tuning.STEPS_TO_SETTLE_BIAS) * self._unaided * scale.gamma,
         )
-        critical = ranks * scale.squared_norm / count / scale.gamma
+        self.merge_shares: Array = None  # among ranks, if each feature has a damping of its own
+        self._crowding = None
+        if adaptive and ranks > 1 and problem.rows.backend is cpu:
+            self._crowding = Crowding(problem, scale.squared_norm)
+            self.bias_scaling /= ranks
+        damping = ranks if self._crowding is None else 1
+        critical = damping * scale.squared_norm / count / scale.gamma
         self._weakest = max(self._unaided, tuning.LEAST_STRENGTH * critical)
         # Ranks step at once, so for them a whole shard is what a row is for one process.
         useful = tuning.MOST_STRENGTH * critical * (1 if ranks == 1 else count)
@@ -101,12 +109,18 @@ class ProximalTerm:
         return by_duals, by_point + float((bias_move * bias_move).sum()) / self.bias_scaling
 
     def _in_units_of_iterate(self, point: Array) -> Array:
-        return point if self._scales is None else point / self.coupling().step_factors
+        return point if self.problem.step_factors is None else point / self.coupling().step_factors
 
     def _set_strength(self, strength: float) -> None:
         self.strength = strength
         if self._scales is not None:
             self._set_factors(1 / self._scales.clip(min=self.problem.objective.l2 / strength))
+        if self._crowding is not None:
+            factors = 1.0 if self._scales is None else self.problem.step_factors
+            self.merge_shares = self._crowding.merge_shares(strength, factors)
+            factors = factors * self.merge_shares
+            factors[-1] = 1
+            self.problem = replace(self.problem, step_factors=factors)
 
     def _set_factors(self, factors: Array) -> None:
         rows = self.problem.rows

@@ -38,10 +38,6 @@ RUNAWAY_OVER_BEST = 100
 RUNAWAY_OVER_ZERO = 10
 # Rounds are then this many times shorter. They double again with each new best gap.
 RUNAWAY_SHORTENING = 4
-# Ranks merge their iterates after this share of a pass, since their steps go stale, and check the
-# gap after this many merges at the latest.
-EPOCHS_PER_EXCHANGE = 0.25
-MOST_EXCHANGES = 10
 
 # The proximal term. Its strength is counted in units of the critical one, at which a dual step is
 # limited as much by its row as by the loss.
@@ -86,6 +82,8 @@ LIGHT_FALL = 10
 LEAST_LIGHT = 0.1
 # Many outputs average the noise out, so the proximal term is rebalanced after fewer epochs.
 JOINT_EPOCHS_TO_REBALANCE = 3
+# Ranks realign their duals after every so many full epochs. It costs about one.
+FULL_EPOCHS_TO_REALIGN = 2
 # Dense rows are multiplied in float32 down to this gap. They change to float64 once a check is
 # within the second number's factor of it, or that many times above the estimate.
 FLOAT32_GAP = 1e-6

@@ -20,15 +20,17 @@ class CoordinateDirection : public Direction {
   CoordinateDirection(const Problem& problem, uint64_t seed)
       : problem_(problem),
         matrix_(problem_.matrix),
+        whole_(problem.whole()),
+        ranks_(problem.ranks),
         d_(matrix_.n_features),
         random_(seed, 1),
-        budget_(kPassesForSweeps * pass_cost(matrix_) + kLeastWorkForSweeps) {}
+        budget_(kPassesForSweeps * pass_cost(whole_) + kLeastWorkForSweeps) {}
 
   void find(const StepContext& given, Hessian& hessian, double* out, Team& team) override {
     hessian.update(given.duals, team);
     if (given.misjudged)
       rows_per_feature_ = smaller(kSampleGrowth * rows_per_feature_, kMostRowsPerFeature);
-    if ((given.misjudged && exact_) || (gram_ && gram_->is_too_coarse())) {
+    if ((given.misjudged && exact_) || (gram_ && ranks_.agreed(gram_->is_too_coarse()))) {
       hessian.distrust_float32();
       gram_.reset();
     }
@@ -39,7 +41,7 @@ class CoordinateDirection : public Direction {
       renew(working, context, hessian, team);
     if (gram_ && context.l2 != factored_l2_) gram_->factor.reset(features_.size());
     factored_l2_ = context.l2;
-    exact_ = constant && int64_t(sample_.size()) >= hessian.n_curved();
+    exact_ = constant && n_sampled_ >= hessian.n_curved();
 
     const Accuracy accuracy = accuracy_for(context, working.complete && context.l1 == given.l1);
     std::fill_n(out, d_ + 1, 0.0);
@@ -82,11 +84,11 @@ class CoordinateDirection : public Direction {
     const bool rough = context.far && !hessian.is_constant();
     const double wanted = (rough ? 1 : kNearSampleFactor) * rows_per_feature_ * size;
     const double per_row = matrix_.sparse
-                               ? kCostOfCopiedEntry * copied_per_row(matrix_, size)
+                               ? kCostOfCopiedEntry * copied_per_row(whole_, size)
                                : Gram::cost_per_vector(features, hessian.precision(features));
-    const bool all = hessian.is_constant() && exact_model_pays(matrix_, wanted, per_row);
+    const bool all = hessian.is_constant() && exact_model_pays(whole_, wanted, per_row);
     const bool copies = matrix_.sparse || features > kMostGramFeatures;
-    const double room = copies ? kMostCopiedEntries / copied_per_row(matrix_, size) : kInfinity;
+    const double room = copies ? kMostCopiedEntries / copied_per_row(whole_, size) : kInfinity;
     return smaller(all ? kInfinity : wanted, larger(kLeastRowsPerUnknown * size, room));
   }
 
@@ -95,7 +97,7 @@ class CoordinateDirection : public Direction {
     const double count = sample_size(context, hessian, working.listed.size());
     const bool sampled = count < hessian.n_curved();
     if (sampled && (context.misjudged || hessian.is_uneven())) hessian.equilibrate(team);
-    sample_ = hessian.sample(count);
+    take_sample(hessian, count, ranks_);
     features_ = hessian.is_constant() ? widened(working, context, hessian) : working.listed;
     build_model(hessian, team);
     whole_diagonal_.resize(sampled && has_rare_feature() ? d_ + 1 : 0);
@@ -109,7 +111,7 @@ class CoordinateDirection : public Direction {
     const auto cost = [&](int64_t side) {
       return Gram::cost_per_vector(side, hessian.precision(side));
     };
-    const double spent = spent_on_grams_ + cost(likely.size()) + row_cost(matrix_);
+    const double spent = spent_on_grams_ + cost(likely.size()) + row_cost(whole_);
     if (d_ > kMostGramFeatures || cost(d_) > kAllFeaturesFactor * spent) return likely;
     working.complete = true;
     return first_features(d_);
@@ -119,20 +121,22 @@ class CoordinateDirection : public Direction {
   void build_model(const Hessian& hessian, Team& team) {
     gram_.reset();
     columns_.reset();
+    counts_.assign(features_.size(), 0);
     if (!matrix_.sparse && features_.size() <= kMostGramFeatures) {
       const Precision precision = hessian.precision(features_.size());
-      gram_.emplace(matrix_, sample_, precision, team, &features_);
-      spent_on_grams_ += Gram::cost_per_vector(features_.size(), precision) + row_cost(matrix_);
+      gram_.emplace(matrix_, sample_, precision, ranks_, team, &features_);
+      spent_on_grams_ += Gram::cost_per_vector(features_.size(), precision) + row_cost(whole_);
       return;
     }
     const Submatrix submatrix(matrix_, sample_, features_, team);
     const Matrix& few = submatrix.matrix;
-    counts_.assign(features_.size(), 0);
-    const bool sampled = few.n_rows < hessian.n_curved();
+    const bool sampled = n_sampled_ < hessian.n_curved();
     for (int64_t k = 0; sampled && few.sparse && k < few.n_stored; ++k)
       ++counts_[submatrix.sparse_rows().columns[k]];
-    if (price_of_gram(few.n_features, few.n_stored) <
-        (sweeps_ + kSweepsToSetUpColumns) * kCostOfColumnEntry * few.n_stored) {
+    // Ranks cannot share columns.
+    if (ranks_.size > 1 ||
+        price_of_gram(few.n_features, few.n_stored) <
+            (sweeps_ + kSweepsToSetUpColumns) * kCostOfColumnEntry * few.n_stored) {
       build_gram(submatrix, hessian, team);
     } else {
       columns_.emplace(submatrix, sample_);
@@ -142,7 +146,7 @@ class CoordinateDirection : public Direction {
   void build_gram(const Submatrix& submatrix, const Hessian& hessian, Team& team) {
     std::vector<WeightedRow> renumbered = sample_;
     for (size_t r = 0; r < renumbered.size(); ++r) renumbered[r].row = r;
-    gram_.emplace(submatrix.matrix, renumbered, hessian.precision(features_.size()), team);
+    gram_.emplace(submatrix.matrix, renumbered, hessian.precision(features_.size()), ranks_, team);
   }
 
   double price_of_gram(int64_t features, int64_t stored) const {
@@ -155,18 +159,16 @@ class CoordinateDirection : public Direction {
   }
 
   // A sample cannot judge a feature that it holds only a few times.
-  bool has_rare_feature() const {
-    if (matrix_.sparse)
-      return std::any_of(counts_.begin(), counts_.end(),
-                         [](int32_t count) { return count < kRareFeatureCount; });
-    return visit_rows(matrix_, [&](auto rows) {
-      return std::any_of(features_.begin(), features_.end(), [&](int32_t j) {
-        int count = 0;
-        for (size_t r = 0; r < sample_.size() && count < kRareFeatureCount; ++r)
-          count += rows[sample_[r].row].values[j] != 0;
-        return count < kRareFeatureCount;
-      });
+  bool has_rare_feature() {
+    visit_rows(matrix_, [&](auto rows) {
+      for (size_t k = 0; rows.kDense && k < features_.size(); ++k) {
+        for (size_t r = 0; r < sample_.size() && counts_[k] < kRareFeatureCount; ++r)
+          counts_[k] += rows[sample_[r].row].values[features_[k]] != 0;
+      }
     });
+    ranks_.add_up(counts_.data(), counts_.size());
+    return std::any_of(counts_.begin(), counts_.end(),
+                       [](double count) { return count < kRareFeatureCount; });
   }
 
   // Goes on from the direction in `out`. Returns false if it has used up `most_work`.
@@ -216,6 +218,8 @@ class CoordinateDirection : public Direction {
 
   Problem problem_;  // but for its penalties
   const Matrix& matrix_;
+  Matrix whole_;
+  Ranks ranks_;
   int64_t d_;
   Random random_;
   double budget_;     // for the sweeps of a step
@@ -224,7 +228,7 @@ class CoordinateDirection : public Direction {
   Features features_;
   std::optional<GramModel> gram_;
   std::optional<ColumnModel> columns_;
-  std::vector<int32_t> counts_;         // of each sparse feature in a sample
+  std::vector<double> counts_;          // of each feature in a sample, as far as they matter
   std::vector<double> whole_diagonal_;  // empty unless the sample has a rare feature
   double factored_l2_ = 0, spent_on_grams_ = 0;
   double rows_per_feature_ = kRowsPerFeature;
@@ -251,7 +255,10 @@ void coordinate_direction(const double* hessian, int64_t size, const StepContext
   std::copy_n(direction.data(), size, out);
 }
 
-bool sample_fits(const Matrix& matrix, double features) {
+bool sample_fits(const Problem& problem, double features) {
+  // A step may take in as many features again.
+  if (problem.ranks.size > 1 && 2 * features > kMostGramFeatures) return false;
+  const Matrix matrix = problem.whole();
   const double rows = smaller(matrix.n_rows, kNearSampleFactor * kRowsPerFeature * features);
   const bool copies = matrix.sparse || features > kMostGramFeatures;
   return !copies || rows * copied_per_row(matrix, features) <= kMostCopiedEntries;

@@ -3,10 +3,12 @@
 namespace isample {
 
 GramModel::GramModel(const Matrix& matrix, const std::vector<WeightedRow>& rows,
-                     Precision precision, Team& team, const std::vector<int32_t>* features)
+                     Precision precision, const Ranks& ranks, Team& team,
+                     const std::vector<int32_t>* features)
     : size_(features ? features->size() : matrix.n_features) {
   state.resize(size_);
   gram_.build(matrix, rows, precision, team, features);
+  gram_.add_up_ranks(ranks);
   gram_.mirror(size_ + 1);
 }
 

@@ -17,9 +17,9 @@ struct Curvatures {
 // Holds H itself, which suits dense rows and few features.
 class GramModel {
  public:
-  // As Gram::build.
+  // As Gram::build, over all ranks.
   GramModel(const Matrix& matrix, const std::vector<WeightedRow>& rows, Precision precision,
-            Team& team, const std::vector<int32_t>* features = nullptr);
+            const Ranks& ranks, Team& team, const std::vector<int32_t>* features = nullptr);
   // From H, without a bias.
   GramModel(const double* hessian, int64_t size, Team& team);
 

@@ -5,6 +5,7 @@
 
 #include "problem/outputs/row_ops.h"
 #include "solvers/sdca/centre.h"
+#include "solvers/sdca/exchange.h"
 #include "solvers/sdca/joint/dense_iterate.h"
 #include "solvers/sdca/joint/steps.h"
 #include "solvers/sdca/joint/tuning.h"
@@ -16,7 +17,8 @@ namespace {
 struct Job {
   const Problem& problem;
   const Visits& visits;
-  Coupling coupling;
+  Span turns;         // of the visits up to the next merge among ranks
+  Coupling coupling;  // with their damping
   double *iterate, *bias;
   std::vector<double> scores;
 
@@ -100,7 +102,7 @@ class Listed {
         factors_(job.problem.outputs) {}
 
   void run(JointSteps& steps, Team&) {
-    steps.run(job_.visits.count, *this);
+    steps.run(job_.turns.end, *this);
     copy_.hand_back();
   }
 
@@ -146,14 +148,14 @@ class Blocks {
   void run(JointSteps& steps, Team& team) {
     const Matrix& matrix = job_.problem.matrix;
     const double work = size_ * cost_of_outputs(matrix, outputs_);
-    const int members = std::min<int64_t>(team.members_for(work * job_.visits.count / size_),
+    const int members = std::min<int64_t>(team.members_for(work * job_.turns.size() / size_),
                                           clip(work / kWorkPerMeeting, 1, matrix.n_features));
     parts_.resize(members);
     team.run(members, [&](int member) { run_part(member, members, steps, team); });
   }
 
   const double* score(const Visit& x) {
-    const int64_t r = x.turn % size_;
+    const int64_t r = place_of(x);
     std::fill_n(factors_[r], outputs_, 0);
     vectorised([&, outputs = outputs_, sums = parts_[0].scores[r]](auto) {
       const auto add = [=](const Value* row, Value factor) {
@@ -173,7 +175,7 @@ class Blocks {
 
   void add(const Visit& x, double share, VectorDual::Change change) {
     job_.split_change(x, share, change, job_.coupling.scale * square(length_),
-                      factors_[x.turn % size_]);
+                      factors_[place_of(x)]);
   }
 
  private:
@@ -184,6 +186,8 @@ class Blocks {
     Panel<Value> scores, products;
   };
 
+  int64_t place_of(const Visit& x) const { return (x.turn - job_.turns.begin) % size_; }
+
   void run_part(int member, int members, JointSteps& steps, Team& team) {
     const Matrix& matrix = job_.problem.matrix;
     const Visits& visits = job_.visits;
@@ -192,8 +196,8 @@ class Blocks {
     const Panel<Value> rows(size_, features.size());
     const Part& part =
         parts_[member] = {{size_, outputs_ + kTileOfOutputs}, {size_, size_ + kTileOfOutputs}};
-    for (int64_t first = 0; first < visits.count; first += size_) {
-      const int64_t count = std::min(size_, visits.count - first);
+    for (int64_t first = job_.turns.begin; first < job_.turns.end; first += size_) {
+      const int64_t count = std::min(size_, job_.turns.end - first);
       const int64_t coming = std::min(size_, visits.count - first - count);
       const char* starts[kMostRows];
       for (int64_t r = 0; r < coming; ++r)
@@ -228,24 +232,36 @@ void run_on_copy(Job& job, JointSteps& steps, Team& team) {
 
 JointResult run_joint_epoch(const Problem& problem, const DualState& state, const JointEpoch& epoch,
                             Team& team) {
-  if (problem.matrix.n_rows == 0) return {};
-  const Visits visits = plan_visits(problem, state.duals, epoch);
-  JointSteps steps(problem, state, epoch, visits, team);
-  Job job{problem,
-          visits,
-          coupling_of(problem, epoch.term, epoch.ranks),
-          state.iterate,
-          state.iterate + problem.matrix.n_features * problem.outputs,
-          std::vector<double>(problem.outputs)};
-  if (problem.matrix.sparse || epoch.distribution != Distribution::adaptive) {
-    InPlace iterate(job);
-    steps.run(visits.count, iterate);
-  } else {
-    (epoch.in_float32 ? run_on_copy<float> : run_on_copy<double>)(job, steps, team);
+  Exchange exchange(problem, epoch.term, state);
+  const Problem& local = exchange.local_problem;
+  JointEpoch local_epoch = epoch;
+  local_epoch.term = exchange.local_term;
+  const Visits visits = plan_visits(local, state.duals, local_epoch);
+  const bool adaptive = epoch.distribution == Distribution::adaptive;
+  JointSteps steps(local, state, local_epoch, visits, team);
+  const int merges = adaptive ? exchange.merges_in(problem.whole().n_rows) : 1;
+  exchange.start_epoch(merges, !epoch.light);
+  for (int part = 0; part < merges; ++part) {
+    Job job{local,
+            visits,
+            part_of(visits.count, part, merges),
+            coupling_of(local, local_epoch.term, steps.damping = exchange.damping()),
+            exchange.local_iterate,
+            exchange.local_iterate + problem.matrix.n_features * problem.outputs,
+            std::vector<double>(problem.outputs)};
+    if (problem.matrix.sparse || !adaptive) {
+      InPlace iterate(job);
+      steps.run(job.turns.end, iterate);
+    } else {
+      (epoch.in_float32 ? run_on_copy<float> : run_on_copy<double>)(job, steps, team);
+    }
+    exchange.merge();
   }
-  if (epoch.ranks == 1)
-    steps.result.gap += recentre(problem, epoch.term, state.point, state.iterate, team);
-  return steps.result;
+  JointResult result = steps.result;
+  const double of_term = recentre(problem, epoch.term, state.point, state.iterate, team);
+  result.gap += problem.ranks.rank == 0 ? of_term : 0;
+  problem.ranks.total(result.steps, result.gap, result.loss);
+  return result;
 }
 
 }  // namespace isample

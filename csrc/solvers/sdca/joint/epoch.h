@@ -9,13 +9,13 @@ struct JointEpoch {
   Distribution distribution;
   Option option;
   ProximalTerm term;
-  int ranks;  // as in round.h
   // For adaptive draws. A light epoch skips the rows and the outputs of little curvature. Dense
   // rows may be multiplied in float32, which leaves the iterate a little off the duals.
   bool light, in_float32;
   uint64_t seed;
 };
 
+// Over all ranks.
 struct JointResult {
   double steps = 0;  // a visit counts with the share of the outputs that it stepped on
   // Estimates from what the visits found, summed over the outputs.

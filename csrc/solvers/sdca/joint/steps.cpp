@@ -50,7 +50,7 @@ JointSteps::JointSteps(const Problem& problem, const DualState& state, const Joi
       visits_(visits),
       team_(team),
       option_(epoch.option),
-      coupling_(coupling_of(problem, epoch.term, epoch.ranks)),
+      coupling_(coupling_of(problem, epoch.term)),
       listed_(problem.outputs + 1),
       duals_(problem.outputs),
       targets_(problem.outputs),
@@ -72,7 +72,7 @@ bool JointSteps::advance() {
               coupled ? VectorTarget{nullptr, int64_t(problem_.targets[i])}
                       : VectorTarget{problem_.targets + i * outputs, 0},
               c,
-              coupling_.curvature(c, problem_.squared_norms[i]),
+              damping * coupling_.curvature(c, problem_.squared_norms[i]),
               {state_.duals + i * outputs}};
     if (visits_.least_curvature > 0) list_outputs();
     if (drawn_.x.count > coupled) return true;

@@ -36,6 +36,7 @@ class JointSteps {
   void store(const Drawn& old, const double* z, VectorDual theta);
 
   JointResult result;
+  double damping = 1;  // see overlap.h
 
  private:
   void list_outputs();

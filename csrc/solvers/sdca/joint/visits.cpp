@@ -33,7 +33,7 @@ double choose_least_curvature(const Problem& problem, const double* duals, const
   const int64_t rows = smaller(visits.count, larger(kDualsSampled / outputs, kOctaves));
   double sums[kOctaves] = {}, counts[kOctaves] = {};
   std::vector<double> curvatures(outputs);
-  const double top = 1 / larger(gamma_of(problem.loss), 1e-3);
+  const double top = 1 / gamma_of(problem.loss);
   for (int64_t t = 0; t < rows; ++t) {
     find_curvatures(problem, duals, visits.order[t], curvatures.data());
     for (const double curvature : curvatures) {
@@ -63,13 +63,14 @@ void find_curvatures(const Problem& problem, const double* duals, int64_t i, dou
   }
   with_loss(problem.loss, [=, y = problem.targets + i * outputs](auto loss) {
 #pragma omp simd
-    for (int64_t k = 0; k < outputs; ++k) out[k] = smaller(loss.curvature_at_dual(a[k], y[k]), 1e3);
+    for (int64_t k = 0; k < outputs; ++k) out[k] = loss.curvature_at_dual(a[k], y[k]);
   });
 }
 
 Visits plan_visits(const Problem& problem, const double* duals, const JointEpoch& epoch) {
   const int64_t n = problem.matrix.n_rows;
-  const Coupling coupling = coupling_of(problem, epoch.term, epoch.ranks);
+  if (n == 0) return {};
+  const Coupling coupling = coupling_of(problem, epoch.term, problem.ranks.size);
   if (epoch.distribution != Distribution::adaptive)
     return {draw_fixed_order(problem, epoch.distribution, coupling, epoch.seed), n, {}};
 
