@@ -5,6 +5,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from functools import cached_property
+from itertools import pairwise
 from unittest import mock
 
 import numpy as np
@@ -84,4 +85,4 @@ def fit_on_ranks(make_model, shards, **options):
 def dealt(size, *arrays):
     """In runs of equal length."""
     cuts = np.linspace(0, arrays[0].shape[0], size + 1).astype(int)
-    return [[array[a:b] for array in arrays] for a, b in zip(cuts, cuts[1:], strict=False)]
+    return [[array[a:b] for array in arrays] for a, b in pairwise(cuts)]

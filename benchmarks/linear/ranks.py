@@ -1,6 +1,6 @@
 """Sharded SDCA on gloo processes of this machine, with one thread each, to a gap of 1e-4.
 
-One process and two ranks are timed in turn. More ranks share the cores, so only their counts matter.
+One process and two ranks are timed in turn. More ranks share the cores, so only counts matter.
 """
 
 import argparse

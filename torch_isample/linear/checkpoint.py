@@ -89,7 +89,8 @@ class Checkpoint:
         fits = state["point"].shape == self._problem.zero_point().shape
         if not fits or (file == self._path and state["data"] != self._data):
             raise ValueError(
-                f"the checkpoint {file} was saved for other data; delete it or choose another folder"
+                f"the checkpoint {file} was saved for other data; delete it or choose another "
+                "folder"
             )
         return state
 

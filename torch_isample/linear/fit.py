@@ -9,8 +9,10 @@ import torch
 from torch_isample._problem.constant import best_constant, is_constant_label
 from torch_isample._problem.examples import Examples
 from torch_isample._problem.joint import pose_softmax
+from torch_isample._problem.joint_certificate import certifier_for
 from torch_isample._problem.problem import Objective, Problem, pose_problem
 from torch_isample._problem.rows import Rows
+from torch_isample._runtime import cpu
 from torch_isample._runtime.arrays import Array, as_tensor, contiguous
 from torch_isample._runtime.cluster import Cluster
 from torch_isample._runtime.threads import run_problems, threads_for_each
@@ -72,11 +74,29 @@ class Fit(NamedTuple):
             None if self.checkpoint is None else Checkpoint(self.checkpoint, problem, index, rows)
         )
         start = (saver and saver.load()) or start
+        if start is not None and self.plan.adaptive:
+            start = _with_duals(start, problem)
         if is_constant_label(problem):
             start = best_constant(problem), None
         log = self.reporter.for_problem(index)
         progress = Progress(problem, self.plan, log, None if saver is None else saver.offer)
         return Task(problem, seed_of_problem(self.seed, index), start, log, progress)
+
+
+def _with_duals(start: Start, problem: Problem) -> Start:
+    """Without duals that agree with them, the first steps would throw most of the weights away.
+
+    At a kink, and in regression, those that follow from the weights are a worse start than 0.
+    """
+    (point, duals), loss = start, problem.objective.loss
+    suits = loss.classifies and loss.gamma > 0 and problem.rows.backend is cpu
+    if not suits or not any(problem.cluster.gather(duals is None)):
+        return start
+    derived = problem.zeros(problem.rows.n)
+    certifier_for(problem).certify(
+        contiguous(problem.from_users(point)), derived, derive_duals=True
+    )
+    return point, derived if duals is None else duals
 
 
 def by_output(solutions: list[Solution]) -> tuple[list[Array], torch.Tensor]:

@@ -16,7 +16,8 @@ class AdaptiveRounds(Method):
     may_give_way = True
 
     def __init__(self, state: DualState, start: Certificate | None) -> None:
-        self._state, self._best = state, start
+        # A start whose duals prove nothing has no gap to go by.
+        self._state, self._best = state, start if start and start.dual != 0 else None
         self._most_epochs: float = tuning.MOST_EPOCHS
         self._rounds = 0
         self._steps_per_epoch = math.inf  # of the last round

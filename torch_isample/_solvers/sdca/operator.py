@@ -18,11 +18,10 @@ from torch_isample._solvers.sdca import cuda_epoch, tuning
 _library = torch.library.Library("torch_isample", "FRAGMENT")
 _library.define(
     "sdca_epochs(int problem, Tensor(a!) duals, Tensor(b!) iterate, Tensor(c!) point, "
-    "Tensor scores, Tensor? merge_shares, Tensor(d!)? lead, Tensor(e!)? averaging_sums, *, str distribution, str option, "
-    "float strength, "
-    "float bias_scaling, float gap_goal, int max_steps, int seed, int parallelism, bool light, "
-    "bool in_float32) -> (float steps, int working_set, int epochs, float gap_estimate, "
-    "float loss_estimate, int parallelism)"
+    "Tensor scores, Tensor? merge_shares, Tensor(d!)? lead, Tensor(e!)? averaging_sums, *, "
+    "str distribution, str option, float strength, float bias_scaling, float gap_goal, "
+    "int max_steps, int seed, int parallelism, bool light, bool in_float32) -> (float steps, "
+    "int working_set, int epochs, float gap_estimate, float loss_estimate, int parallelism)"
 )
 # A problem holds more than tensors, such as packed rows, so the operator gets its key in here.
 _running: dict[int, Problem] = {}
