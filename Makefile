@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 CSRC := $(shell find csrc -type f)
 COMPILE := $(BIN)/python setup.py --quiet build_ext --inplace --build-temp build/objects
 
-.PHONY: build demo test lint sanitize bench bench-training clean
+.PHONY: build demo test lint docs sanitize bench bench-training clean
 
 build: $(VENV)/.built
 
@@ -17,11 +17,15 @@ $(VENV)/.installed: pyproject.toml
 	ISAMPLE_CUDA=0 CXXFLAGS='-O0 -DNDEBUG' $(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@
 
-$(VENV)/.built: $(VENV)/.installed setup.py $(CSRC)
+$(VENV)/.built: $(VENV)/.installed setup.py $(wildcard building/*.py) $(CSRC)
 	$(COMPILE) && touch $@
 
 $(VENV)/.peers: $(VENV)/.installed
-	$(BIN)/pip install --quiet $$($(BIN)/python -c 'import tomllib; print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["optional-dependencies"]["bench"])')
+	$(BIN)/python scripts/requirements bench | $(BIN)/pip install --quiet --requirement /dev/stdin
+	touch $@
+
+$(VENV)/.docs: $(VENV)/.installed
+	$(BIN)/python scripts/requirements docs | $(BIN)/pip install --quiet --requirement /dev/stdin
 	touch $@
 
 demo: build
@@ -35,6 +39,9 @@ lint: build
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/clang-format --dry-run --Werror $(CSRC) tests/cuda/shim/*
+
+docs: build $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going --fresh-env docs build/site
 
 sanitize: build
 	scripts/sanitize $(BIN)/python address

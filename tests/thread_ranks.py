@@ -33,7 +33,7 @@ class ThreadCluster(Cluster):
         super().__init__()
         if group is not None:
             self.board, self.rank = group
-            self.size, self._device = self.board.barrier.parties, "cpu"
+            self.size = self.board.barrier.parties
 
     def gather(self, item):
         if self.size == 1:

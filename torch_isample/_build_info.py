@@ -12,10 +12,19 @@ class BuildInfo(NamedTuple):
     cuda: bool
     cuda_architectures: tuple[str, ...]
 
+    # Not a field, since programs may unpack the three.
+    @property
+    def cuda_version(self) -> str | None:
+        return None if _core.cuda is None else _core.cuda.version
+
+    def __repr__(self) -> str:
+        fields = self._asdict() | {"cuda_version": self.cuda_version}
+        return f"BuildInfo({', '.join(f'{name}={value!r}' for name, value in fields.items())})"
+
 
 def build_info() -> BuildInfo:
-    """The vector code chosen for this processor, and whether the CUDA kernels were compiled, and
-    for which compute capabilities. It does not look for a GPU.
+    """The vector code chosen for this processor, and whether the CUDA kernels were compiled, for
+    which compute capabilities and with which `cuda_version`. It does not look for a GPU.
 
     Example:
         >>> build_info().vector_code in ("portable", "avx2", "avx512")

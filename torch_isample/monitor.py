@@ -101,7 +101,10 @@ class Monitor:
             self._log(RECORD_TAGS["lr"] + suffix, float(group["lr"]), step)
         params = [param for group in optimizer.param_groups for param in group["params"]]
         size = sum(param.numel() for param in params)
-        zeros = size - sum(int(param.count_nonzero()) for param in params)
+        counts: dict[torch.device, Any] = {}
+        for param in params:
+            counts[param.device] = counts.get(param.device, 0) + param.count_nonzero()
+        zeros = size - sum(map(int, counts.values()))
         self._log(RECORD_TAGS["sparsity"], zeros / max(size, 1), step)
 
     def log_distribution(self, probabilities: Any, step: int) -> None:

@@ -14,7 +14,7 @@ from torch_isample._checks import check_choice, check_number
 from torch_isample._problem.bounds import gradient_bounds
 from torch_isample._problem.inputs import as_numpy, as_vector
 from torch_isample._problem.losses import Loss, find_loss
-from torch_isample._problem.rows import as_rows
+from torch_isample._problem.rows import as_rows, within_reach
 
 
 class Gain(NamedTuple):
@@ -116,7 +116,7 @@ def iteration_bound(
 
 
 def _squared_norms(X: Any) -> np.ndarray:
-    return as_numpy(as_rows(X, torch.get_num_threads()).squared_norms, "X")
+    return as_numpy(as_rows(within_reach(X), torch.get_num_threads()).squared_norms, "X")
 
 
 def _targets(loss: Loss, targets: Any, n: int) -> np.ndarray:

@@ -66,6 +66,7 @@ WITHOUT = {
     "spare steps at the end of a round": lambda: native(kSparePasses=0),
     "a long first round on easy problems": lambda: python(sdca, EASY_GOAL=0, EASY_EPOCHS=2.5),
     "the late mean": lambda: native(kLateMeanFeatures=-math.inf),
+    "ending rounds over a stale working set": lambda: python(sdca, LEAST_EPOCHS=math.inf),
     "acceleration": lambda: python(dual_state, ProximalTerm=unaccelerated),
     "rebalancing the proximal term": lambda: python(sdca, MOST_STRENGTH=0.5, LEAST_STRENGTH=0.5),
     "Newton steps": lambda: python(newton, ROOMY_FEATURES=0, ROOMY_ROWS_PER_FEATURE=2**31),
@@ -74,9 +75,7 @@ WITHOUT = {
     "their full steps": lambda: native(kFullStepWindow=0),
     "larger samples of very sparse rows": lambda: native(kVerySparsePasses=1),
     "larger samples near the optimum, with l1": lambda: native(kNearSampleFactor=1),
-    "precise last directions, with l1": lambda: native(kClosingSweepTolerance=0.02),
     "equilibrating uneven rows at once": lambda: native(kUnevenLengths=math.inf),
-    "the Gram matrix, with l1": lambda: native(kGramAdvantage=math.inf),
     "Gram matrices entry by entry": lambda: native(kCostOfStartingEntry=math.inf),
     "aligned vectors": lambda: python(cpu, zeros=lambda size, _: np.zeros(size)),
     "packed rows": lambda: python(cpu, pack=lambda *_: False),
@@ -105,6 +104,7 @@ def build_settable_core() -> Path:
     folder = ROOT / "build" / "ingredients"
     shutil.copytree(ROOT / "torch_isample", folder / "torch_isample", dirs_exist_ok=True)
     shutil.copy(ROOT / "setup.py", folder)
+    shutil.copytree(ROOT / "building", folder / "building", dirs_exist_ok=True)
     shutil.rmtree(folder / "csrc", ignore_errors=True)
     shutil.copytree(ROOT / "csrc", folder / "csrc")
     for header in (folder / "csrc").rglob("*.h"):

@@ -14,6 +14,7 @@ NB_MODULE(_core, module) {
 #ifdef ISAMPLE_CUDA_ARCHITECTURES
   nb::module_ cuda = module.def_submodule("cuda");
   cuda.attr("architectures") = ISAMPLE_CUDA_ARCHITECTURES;
+  cuda.attr("version") = ISAMPLE_CUDA_VERSION;
   isample::bind_cuda(cuda);
 #else
   module.attr("cuda") = nb::none();

@@ -99,6 +99,7 @@ void bind_vectors(nb::module_& module) {
       [](Numbers array) { return -reinterpret_cast<uintptr_t>(array.data()) % 64 / 8; },
       array_arg("array"));
 
+  module.def("bytes_of_memory", bytes_of_memory);
   module.def("vector_level", [] { return int(active_isa.load()); });
   module.def("limit_vector_level",
              [](int level) { active_isa = Isa(std::clamp(level, 0, int(widest_isa()))); });

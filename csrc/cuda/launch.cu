@@ -14,8 +14,19 @@ namespace {
 constexpr int64_t kMostThreads = 1 << 18;
 
 void check(cudaError_t status) {
-  if (status != cudaSuccess)
-    throw std::runtime_error(std::string("CUDA: ") + cudaGetErrorString(status));
+  if (status == cudaSuccess) return;
+  std::string message = std::string("CUDA: ") + cudaGetErrorString(status);
+  if (status == cudaErrorInsufficientDriver || status == cudaErrorUnsupportedPtxVersion) {
+    message += ". torch_isample was built with CUDA " + std::to_string(CUDART_VERSION / 1000) +
+               "." + std::to_string(CUDART_VERSION % 1000 / 10) +
+               ", which the driver does not support. Update the driver, or install torch_isample "
+               "again with CUDA_HOME set to a toolkit no newer than nvidia-smi shows";
+  } else if (status == cudaErrorNoKernelImageForDevice) {
+    message +=
+        ". Install torch_isample again with ISAMPLE_CUDA_ARCHITECTURES set to what "
+        "torch.cuda.get_device_capability() gives";
+  }
+  throw std::runtime_error(message);
 }
 
 class OnDevice {

@@ -53,7 +53,7 @@ struct QuadraticDual {
   }
   ISAMPLE_SHARED double derivative(double z, double y) const { return -dual_step(0, z, y, 0); }
   ISAMPLE_SHARED double curvature_at_dual(double a, double y) const {
-    return (a > lowest(y)) & (a < highest(y)) ? 1 / larger(self().gamma(), kTiny) : 0;
+    return ((a > lowest(y)) & (a < highest(y))) ? 1 / larger(self().gamma(), kTiny) : 0;
   }
   ISAMPLE_SHARED double quick_step(double a, double z, double y, double q) const {
     return dual_step(a, z, y, q);

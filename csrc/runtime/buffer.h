@@ -1,12 +1,11 @@
 // Scratch arrays for the solvers.
 #pragma once
 
-#include <sys/mman.h>
-
 #include <cstdint>
-#include <cstdlib>
 #include <memory>
 #include <new>
+
+#include "runtime/platform.h"
 
 namespace isample {
 
@@ -21,12 +20,8 @@ class Buffer {
     constexpr size_t kHugePage = 2 << 20, kCacheLine = 64;
     const size_t bytes = size * sizeof(T);
     const size_t alignment = bytes >= 2 * kHugePage ? kHugePage : kCacheLine;
-    items_.reset(
-        static_cast<T*>(std::aligned_alloc(alignment, (bytes / alignment + 1) * alignment)));
-    if (!items_) throw std::bad_alloc();
-#ifdef MADV_HUGEPAGE
-    if (alignment == kHugePage) madvise(items_.get(), bytes, MADV_HUGEPAGE);
-#endif
+    items_.reset(static_cast<T*>(allocate_aligned((bytes / alignment + 1) * alignment, alignment)));
+    if (alignment == kHugePage) ask_for_huge_pages(items_.get(), bytes);
   }
 
   T* data() const { return items_.get(); }
@@ -34,7 +29,7 @@ class Buffer {
 
  private:
   struct Free {
-    void operator()(T* items) const { std::free(items); }
+    void operator()(T* items) const { free_aligned(items); }
   };
   std::unique_ptr<T, Free> items_;
 };

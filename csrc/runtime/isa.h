@@ -1,28 +1,17 @@
 // Chooses vector code at run time. A kernel is plain C++ that `vectorised` inlines whole into one
 // copy per instruction set, so no wider instruction can leak into code shared between the copies.
+// Clang's `flatten` goes only one call deep, so building/compiler.py raises its limit on inlining.
 #pragma once
 
 #include <atomic>
 
+#include "runtime/platform.h"
+
 namespace isample {
 
-enum class Isa { portable, avx2, avx512 };
-
-#if defined(__x86_64__) && defined(__GNUC__)
+#ifdef __x86_64__
 #define ISAMPLE_X86
 #endif
-
-inline Isa widest_isa() {
-#ifdef ISAMPLE_X86
-  __builtin_cpu_init();
-  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return Isa::portable;
-  const bool wide = __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
-                    __builtin_cpu_supports("avx512vl");
-  return wide ? Isa::avx512 : Isa::avx2;
-#else
-  return Isa::portable;
-#endif
-}
 
 inline std::atomic<Isa> active_isa{widest_isa()};
 

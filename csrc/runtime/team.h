@@ -14,7 +14,7 @@
 #include <vector>
 
 #include "runtime/buffer.h"
-#include "runtime/placement.h"
+#include "runtime/platform.h"
 
 namespace isample {
 

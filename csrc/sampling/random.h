@@ -3,6 +3,8 @@
 
 #include <cstdint>
 
+#include "runtime/platform.h"
+
 namespace isample {
 
 // SplitMix64 (Steele, Lea and Flood, 2014). Its outputs are part of saved sampler states.
@@ -17,9 +19,7 @@ class Random {
   double uniform() { return static_cast<double>(next() >> 11) * 0x1p-53; }
 
   // In [0, bound), with a bias below bound / 2^64.
-  uint64_t below(uint64_t bound) {
-    return static_cast<uint64_t>((static_cast<__uint128_t>(next()) * bound) >> 64);
-  }
+  uint64_t below(uint64_t bound) { return multiply_high(next(), bound); }
 
  private:
   static constexpr uint64_t kGolden = 0x9e3779b97f4a7c15;

@@ -95,7 +95,7 @@ def test_bad_data(kind, arguments, message):
 
 
 def test_a_size_beyond_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("os.sysconf", lambda name: 2**16)
+    monkeypatch.setattr("torch_isample._core.bytes_of_memory", lambda: 2**32)
     with pytest.raises(ValueError, match="needs 22 GiB, and this machine has 4"):
         ti.SDCA().fit(sp.csr_matrix((30, 10**9)), Y)
 

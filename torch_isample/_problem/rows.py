@@ -1,7 +1,6 @@
 """The one validated view of a data matrix, which everything else reads."""
 
 import math
-import os
 import sys
 from dataclasses import dataclass
 from functools import partial
@@ -97,6 +96,11 @@ def as_rows(
     return rows
 
 
+def within_reach(X: Any) -> Any:
+    """`X`, or a copy on the CPU if there are no kernels for its device."""
+    return X.cpu() if isinstance(X, torch.Tensor) and not _runtime.has_kernels(X.device) else X
+
+
 def measure_rows(
     parts: tuple[Array, Array, Array],
     shape: tuple[int, int],
@@ -136,14 +140,10 @@ def _checked_shape(shape: tuple[int, ...], allow_empty: bool) -> tuple[int, int]
 
 
 def check_fits_in_memory(size: int, what: str) -> None:
-    if size > (memory := memory_of_machine()):
+    if size > (memory := _core.bytes_of_memory()):
         raise ValueError(
             f"{what} needs {size / 2**30:.0f} GiB, and this machine has {memory / 2**30:.0f}"
         )
-
-
-def memory_of_machine() -> int:
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
 
 
 def _parts_of(X: Any) -> tuple[Array, Array, Array]:

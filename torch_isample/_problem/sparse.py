@@ -59,6 +59,9 @@ def from_torch(matrix: torch.Tensor) -> Csr:
         entries = matrix.to_sparse_coo()
         return _from_triplets(entries._values(), entries._indices(), matrix.shape)
     except RuntimeError as error:
+        # Only CUDA's allocator has a class of error for it.
+        if isinstance(error, torch.OutOfMemoryError) or "memory" in str(error):
+            raise
         raise ValueError(f"X is a corrupt sparse tensor: {error}") from None
 
 

@@ -10,6 +10,10 @@ from torch_isample._runtime import cpu, cuda
 CPU = torch.device("cpu")
 
 
+def has_kernels(device: torch.device) -> bool:
+    return device.type == "cpu" or (device.type == "cuda" and _core.cuda is not None)
+
+
 def backend_for(device: torch.device) -> ModuleType:
     if device is CPU or device.type == "cpu":
         return cpu

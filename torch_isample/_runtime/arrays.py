@@ -4,6 +4,7 @@ An `Array` is a NumPy array on the CPU, where that is quickest to hand to the co
 CUDA. Code for both devices keeps to the operators and methods that the two share.
 """
 
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,7 +18,13 @@ def as_tensor(array: Array) -> Any:
     """A tensor that shares the array's memory. None stays None."""
     if not isinstance(array, np.ndarray):
         return array
-    return torch.from_numpy(array) if array.flags.writeable else torch.from_dlpack(array)
+    return torch.from_numpy(array if array.flags.writeable else _as_if_writeable(array))
+
+
+def _as_if_writeable(array: np.ndarray) -> np.ndarray:
+    """Torch has no read-only tensors, and warns of it. Nothing here writes to the user's data."""
+    interface = array.__array_interface__ | {"data": (array.ctypes.data, False)}
+    return np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
 
 
 def export(array: Array) -> Any:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
-import torch
 import torch.distributed as dist
 
 from torch_isample._runtime.arrays import Array, as_tensor
@@ -23,17 +22,25 @@ class Cluster:
                     f"torch.distributed.group.WORLD, not {group!r}"
                 )
             self.rank, self.size = group.rank(), group.size()
-            self._device = "cuda" if dist.get_backend(group) == "nccl" else "cpu"
+            # Such as "cpu:gloo,cuda:nccl", however the group was asked for.
+            pairs = dist.get_backend_config(group).split(",")
+            self._device_types = [pair.partition(":")[0] for pair in pairs]
 
     def add_up(self, array: Array) -> None:
         """Replaces `array` with its sum over all ranks."""
-        if self.size > 1:
-            dist.all_reduce(as_tensor(array), group=self.group)
+        if self.size == 1:
+            return
+        tensor = as_tensor(array)
+        reachable = tensor.device.type in self._device_types
+        sent = tensor if reachable else tensor.to(self._device_types[0])
+        dist.all_reduce(sent, group=self.group)
+        if not reachable:
+            tensor.copy_(sent)
 
     def total(self, *numbers: float) -> list[float]:
         if self.size == 1:
             return list(numbers)
-        summed = torch.tensor(np.array(numbers, np.float64), device=self._device)
+        summed = np.array(numbers, np.float64)
         self.add_up(summed)
         return summed.tolist()
 

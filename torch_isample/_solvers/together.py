@@ -12,7 +12,6 @@ from torch_isample._problem.constant import is_constant_label
 from torch_isample._problem.joint import as_columns, join
 from torch_isample._problem.joint_certificate import JointCertifier
 from torch_isample._problem.problem import Problem
-from torch_isample._problem.rows import memory_of_machine
 from torch_isample._runtime import cpu
 from torch_isample._runtime.arrays import Array, contiguous
 from torch_isample._solvers.interface import Check, Method, Plan, Solution
@@ -98,7 +97,9 @@ def _deal_out(
 
 def _choose_method(single: Problem, outputs: int, plan: Plan) -> Kind | None:
     rows, (loss, _, l1, _), pace = single.rows, single.objective, Pace(single.rows.n)
-    roomy = BYTES_PER_ENTRY * outputs * (rows.n + rows.d) < (1 - FREE_SHARE) * memory_of_machine()
+    roomy = (
+        BYTES_PER_ENTRY * outputs * (rows.n + rows.d) < (1 - FREE_SHARE) * _core.bytes_of_memory()
+    )
     roomy = all(single.cluster.gather(roomy))
     if not (plan.adaptive and plan.step == "exact" and roomy and rows.backend is cpu):
         return None

@@ -9,11 +9,12 @@ import torch
 from torch import nn
 
 from torch_isample._checks import check_format, check_number
+from torch_isample._devices import widest_float
 from torch_isample._problem.examples import Examples
 from torch_isample._problem.inputs import as_numpy
 from torch_isample._problem.losses import LOSSES, find_loss
 from torch_isample._problem.problem import Objective
-from torch_isample._problem.rows import Rows, as_rows
+from torch_isample._problem.rows import Rows, as_rows, within_reach
 from torch_isample._runtime.arrays import Array, as_tensor
 from torch_isample.linear.columns import check_columns
 from torch_isample.linear.predictions import PROBABILISTIC, choose_classes, log_probabilities
@@ -70,7 +71,10 @@ class LinearModel(nn.Module):
             return _like(X, scores.squeeze(1))
         labels = self.classes[as_numpy(choose_classes(scores, self.loss, self.classes), "labels")]
         numeric = isinstance(X, torch.Tensor) and labels.dtype.kind in "biuf"
-        return torch.from_numpy(labels).to(X.device) if numeric else labels
+        if not numeric:
+            return labels
+        dtype = widest_float(X.device) if labels.dtype == np.float64 else None
+        return torch.from_numpy(labels).to(dtype=dtype).to(X.device)
 
     @torch.no_grad()
     def predict_proba(self, X: Any) -> Any:
@@ -239,19 +243,24 @@ class LinearModel(nn.Module):
     def _checked_scores(self, X: Any) -> torch.Tensor:
         self._fitted_weight()
         check_columns(X, self.feature_names)
-        return self._score(as_rows(X, torch.get_num_threads(), allow_empty=True))
+        rows = as_rows(within_reach(X), torch.get_num_threads(), allow_empty=True)
+        self._check_width(rows.d)
+        self._check_device(X.device if isinstance(X, torch.Tensor) else rows.device)
+        return self._score(rows)
 
     def _score(self, rows: Rows) -> torch.Tensor:
-        self._check_width(rows.d)
-        self._check_device(rows.device)
+        device = self.weight.device
         values = as_tensor(rows.values)
+        if values.dtype == torch.float64:
+            values = values.to(widest_float(device))
+        values = values.to(device)
         if rows.offsets is None:
             return LinearModel.forward(self, values)
         dtype = torch.promote_types(values.dtype, self.weight.dtype)
         scores = nn.functional.embedding_bag(
-            as_tensor(rows.columns),
+            as_tensor(rows.columns).to(device),
             self.weight.to(dtype).T.contiguous(),
-            as_tensor(rows.offsets),
+            as_tensor(rows.offsets).to(device),
             mode="sum",
             per_sample_weights=values.to(dtype),
             include_last_offset=True,

@@ -5,8 +5,14 @@ B is the Bregman divergence of the mirror map, and r holds the penalties and the
 
 import torch
 from torch import Tensor
+from torch.utils.weak import WeakTensorKeyDictionary
 
+from torch_isample._devices import widest_float
 from torch_isample.optim._settings import Settings
+
+# Checking a device's parameter takes a wait. These are on the simplex, by a step of ours, for as
+# long as their versions stay the same.
+_STEPPED_VERSIONS = WeakTensorKeyDictionary()
 
 
 def euclidean_step(params: list[Tensor], directions: list[Tensor], settings: Settings) -> None:
@@ -30,6 +36,8 @@ def entropic_step(params: list[Tensor], directions: list[Tensor], settings: Sett
         point = torch.softmax(_widen(param).log().add_(direction, alpha=-settings.lr), dim=-1)
         # An entry that underflowed to 0 could never grow again.
         param.copy_(point.clamp_min_(torch.finfo(param.dtype).tiny).mul_(param > 0))
+        if not param.is_cpu:
+            _STEPPED_VERSIONS[param] = param._version
 
 
 def pnorm_step(params: list[Tensor], directions: list[Tensor], settings: Settings) -> None:
@@ -38,8 +46,9 @@ def pnorm_step(params: list[Tensor], directions: list[Tensor], settings: Setting
     for param, direction in zip(params, directions, strict=True):
         if param.numel() == 0:
             continue
-        # In float64, as the way back multiplies rounding errors by 1/(p − 1).
-        dual = _link(param.double(), settings.p).add_(direction, alpha=-settings.lr)
+        # The way back multiplies rounding errors by 1/(p − 1).
+        wide = param.to(widest_float(param.device))
+        dual = _link(wide, settings.p).add_(direction, alpha=-settings.lr)
         if settings.l1:
             _soft_threshold([dual], settings.penalty_step * settings.l1, settings.foreach)
         _clip([dual], settings)
@@ -60,6 +69,8 @@ def project_on_ball(params: list[Tensor], radius: float) -> None:
 
 def check_simplex(params: list[Tensor]) -> None:
     for param in params:
+        if not param.is_cpu and _STEPPED_VERSIONS.get(param) == param._version:
+            continue
         if not bool((param >= 0).all() & (param.sum(dim=-1) > 0).all()):
             raise ValueError(
                 "mirror='entropic' needs parameters on the simplex, but one of shape "

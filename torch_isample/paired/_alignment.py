@@ -61,12 +61,18 @@ class Schedule:
         self._weighted = CHECKED_BATCHES
         # With equal weights no gradient is wrong, but scores would go to the wrong examples.
         self._unweighted = CHECKED_BATCHES if isinstance(sampler, AdaptiveSampler) else 0
+        # Weights that a framework has moved to a device cannot be looked at without a wait.
+        self._looks_at_device = 2 * CHECKED_BATCHES
         self.seen_oblong = False
         self.may_follow = True
 
     def is_due(self, draw: Draw) -> bool:
         if not self._weighted or len(draw.weights) < 2:
             return False
+        if not draw.weights.is_cpu:
+            self._looks_at_device -= 1
+            if self._looks_at_device < 0:
+                return False
         lowest, highest = draw.weights.aminmax()
         if lowest < highest:
             self._weighted -= 1

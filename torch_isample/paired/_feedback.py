@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_isample._devices import send, send_like, widest_float
 from torch_isample.paired._reports import Report
 from torch_isample.sampling._base import BaseSampler
 from torch_isample.sampling._draw import Draw
@@ -65,7 +66,7 @@ class Feedback:
         # The scale as a tensor, since get_scale() would wait for the device.
         scale = None if self._scaler is None else self._scaler.scale(norms.new_ones(()))
         if factor is not None:
-            scale = (1 if scale is None else scale) / factor.to(norms)
+            scale = (1 if scale is None else scale) / send_like(factor, norms)
         if scale is not None:
             norms = norms / scale
         # This undoes the mean, so that a short batch is on the scale of the others.
@@ -87,9 +88,9 @@ class Feedback:
 
     def _linear_gradient(self, draw: Draw, grad: Tensor, x: Tensor) -> Tensor:
         """The sum of the batch's rescaled gradients, with respect to the matrix and the bias."""
-        size = len(draw.weights)
-        scaled = grad.reshape(size, -1).double() * draw.weights.to(grad.device)[:, None]
-        gradient = scaled.T @ x.to_dense().reshape(size, -1).double()
+        size, wide = len(draw.weights), widest_float(grad.device)
+        scaled = grad.reshape(size, -1).to(wide) * send(draw.weights, grad.device, wide)[:, None]
+        gradient = scaled.T @ x.to_dense().reshape(size, -1).to(wide)
         bias = [scaled.sum(dim=0)] if len(self._sizes) == 2 else []
         return torch.cat([gradient.flatten(), *bias])
 

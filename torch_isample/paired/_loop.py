@@ -95,7 +95,7 @@ class Loop(abc.ABC):
                 return None
             tensors = list_tensors(output)
             # A call under torch.func, as by gradient_norms, is no part of the training step.
-            if not tensors or torch.func.debug_unwrap(tensors[0]) is not tensors[0]:
+            if not tensors or torch._C._are_functorch_transforms_active():
                 return None
             return self._take_output(module, inputs, output, tensors)
         finally:

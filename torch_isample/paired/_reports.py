@@ -2,10 +2,10 @@
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torch_isample._devices import send_like
 from torch_isample.sampling._base import BaseSampler
 
 # The monitor hears after this many batches, and when a pass ends.
@@ -30,7 +30,7 @@ class GainReport(Report):
     _moments: Tensor | None = None
 
     def add(self, norms: Tensor, weights: Tensor, gradient: Tensor | None) -> None:
-        weights = weights.to(norms)
+        weights = send_like(weights, norms)
         uniform = weights * norms.square()
         moments = torch.stack([uniform.sum(), (weights * uniform).sum()])
         moments = torch.where(moments.isfinite().all(), moments, 0)
@@ -62,18 +62,19 @@ class MonitorReport(Report):
         self._clear()
 
     def _clear(self) -> None:
-        self._norms: list[np.ndarray] = []
-        self._weights: list[np.ndarray] = []
+        self._norms: list[Tensor] = []
+        self._weights: list[Tensor] = []
         self._gradient: Tensor | None = None
         self._batches = 0
 
     def add(self, norms: Tensor, weights: Tensor, gradient: Tensor | None) -> None:
-        if not norms.isfinite().all():
-            return
-        self._norms.append(norms.numpy(force=True))
+        # A batch that has overflowed is marked here and left out later, so that nothing waits.
+        finite = norms.isfinite().all()
+        self._norms.append(torch.where(finite, norms, torch.nan))
         # A copy, as each tensor from a worker holds a file open.
-        self._weights.append(weights.numpy(force=True).copy())
+        self._weights.append(weights.clone())
         if gradient is not None:
+            gradient = torch.where(finite, gradient, 0)
             self._gradient = gradient if self._gradient is None else self._gradient + gradient
 
     def begin_batch(self, size: int) -> None:
@@ -92,8 +93,9 @@ class MonitorReport(Report):
         if self._step is None or self._batches == 0:
             return
         self._monitor.log_optimizer(self._optimizer, self._step)
-        if self._norms:
-            norms, weights = np.concatenate(self._norms), np.concatenate(self._weights)
+        norms = torch.cat(self._norms).cpu() if self._norms else torch.empty(0, device="cpu")
+        if (kept := norms.isfinite()).any():
+            norms, weights = norms[kept], torch.cat(self._weights).cpu()[kept]
             mean = None
             if self._gradient is not None and len(norms) > 1:
                 mean = float(self._gradient.norm()) / len(norms)

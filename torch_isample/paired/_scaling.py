@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_isample._devices import send, send_like
 from torch_isample.paired._alignment import Verdict
 from torch_isample.paired._feedback import Feedback
 from torch_isample.paired._graph import (
@@ -125,9 +126,9 @@ class Call:
     def _scale(self, grad: Tensor) -> Tensor:
         # Half precision would round the weights, or overflow.
         wide = grad.dtype if grad.element_size() >= 4 else torch.float32
-        weights = self.draw.weights.to(grad.device, wide)
+        weights = send(self.draw.weights, grad.device, wide)
         if self.factor is not None:
-            weights = weights * self.factor.to(weights)
+            weights = weights * send_like(self.factor, weights)
         scaled = grad * weights.view([-1] + [1] * (grad.ndim - 1) if grad.ndim else [])
         return scaled if wide == grad.dtype else scaled.to(grad.dtype)
 

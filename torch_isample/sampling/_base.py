@@ -2,7 +2,6 @@
 
 import abc
 import itertools
-import os
 import warnings
 from collections.abc import Iterator, Mapping, Sized
 from typing import Any, Self
@@ -40,7 +39,7 @@ Chunk = tuple[np.ndarray, np.ndarray | None]
 
 
 def check_memory(name: str, count: int, bytes_each: int) -> None:
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    memory = _core.bytes_of_memory()
     if count * bytes_each > memory:
         raise ValueError(
             f"{name} is {count:,}, which needs {count * bytes_each // 2**30:,} GiB; "

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_isample._checks import check_number
+from torch_isample._devices import may_queue_copy, send_like, widest_float
 
 
 class Draw(NamedTuple):
@@ -23,6 +24,21 @@ class Draw(NamedTuple):
 
     indices: Tensor
     weights: Tensor
+
+    def to(self, device: Any, non_blocking: bool = False) -> "Draw":
+        """The draw on that device. Where there is no float64, as on MPS, its weights are float32.
+
+        Lightning and Accelerate call this when they move a batch.
+        """
+        device, weights = torch.device(device), self.weights
+        if not isinstance(weights, Tensor):
+            return self
+        if weights.dtype == torch.float64:
+            weights = weights.to(widest_float(device))
+        non_blocking = non_blocking and may_queue_copy(device)
+        return Draw._make(
+            part.to(device, non_blocking=non_blocking) for part in (self.indices, weights)
+        )
 
     def reorder(self, order: Any) -> "Draw":
         """The draw of `batch[order]`.
@@ -77,7 +93,7 @@ class Draw(NamedTuple):
             tensor([0.7500, 3.0000])
         """
         factor = denominator_ratio(self, counts, average)
-        return Draw(self.indices, self.weights * factor.to(self.weights))
+        return Draw(self.indices, self.weights * send_like(factor, self.weights))
 
 
 def denominator_ratio(draw: Draw, counts: Any, average: float | None) -> Tensor:
@@ -91,7 +107,7 @@ def denominator_ratio(draw: Draw, counts: Any, average: float | None) -> Tensor:
     each = counts.reshape(size, -1).sum(1, dtype=torch.float64 if counts.is_cpu else torch.float32)
     if average is not None:
         return each.sum() / (size * check_number("average", average, positive=True))
-    weighted = (each * draw.weights.to(each)).sum()
+    weighted = (each * send_like(draw.weights, each)).sum()
     return torch.where(weighted > 0, each.sum() / weighted, 1.0)
 
 

@@ -6,34 +6,40 @@ import numpy as np
 import torch
 from torch import Tensor
 
-# Scores leave their device this many batches at a time, or when they are needed.
+# Batches are joined this many at a time, as each tensor from a worker holds a file open.
 CAPACITY = 64
 
 
 class Inbox:
     def __init__(self) -> None:
-        self._batches: list[tuple[Tensor, Tensor, float]] = []
+        self._indices: list[Tensor] = []
+        self._norms: list[Tensor] = []
+        self._batches: list[tuple[int, float]] = []  # their sizes and factors
         self._dropped = self._kept = 0
 
-    def add(self, indices: Tensor, norms: Tensor, factor: float) -> bool:
-        """Takes the scores `factor * norms`, and tells whether it is now full."""
-        self._batches.append((indices, norms, factor))
-        return len(self._batches) >= CAPACITY
+    def add(self, indices: Tensor, norms: Tensor, factor: float) -> None:
+        """Takes the scores `factor * norms`."""
+        self._indices.append(indices)
+        self._norms.append(norms)
+        self._batches.append((norms.shape[0], factor))
+        if len(self._batches) % CAPACITY == 0:
+            for parts in (self._indices, self._norms):
+                parts[-CAPACITY:] = [torch.cat(parts[-CAPACITY:])]
 
     def take(self) -> tuple[np.ndarray, np.ndarray] | None:
         """The indices and scores of the batches whose scores are all finite."""
-        batches, self._batches = self._batches, []
-        if not batches:
+        if not self._batches:
             return None
-        indices, norms, factors = zip(*batches, strict=True)
-        sizes = [part.shape[0] for part in norms]
-        scores = torch.cat(norms).numpy(force=True) * np.repeat(factors, sizes)
+        sizes, factors = zip(*self._batches, strict=True)
+        indices, norms = (torch.cat(parts).cpu().numpy() for parts in (self._indices, self._norms))
+        self._indices, self._norms, self._batches = [], [], []
+        scores = norms * np.repeat(factors, sizes)
         # An overflow says nothing about its batch, whose step a GradScaler skips too.
         finite = np.isfinite(np.add.reduceat(scores, np.cumsum([0, *sizes[:-1]])))
         self._kept += int(finite.sum())
         self._dropped += int((~finite).sum())
         kept = np.repeat(finite, sizes)
-        return torch.cat(indices).numpy(force=True)[kept], scores[kept]
+        return indices[kept], scores[kept]
 
     def warn_if_all_dropped(self) -> None:
         """Judges the batches that were taken since the last call."""

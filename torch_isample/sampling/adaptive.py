@@ -141,8 +141,7 @@ class AdaptiveSampler(BaseSampler):
     def _update_later(self, indices: Tensor, norms: Tensor, factor: float) -> None:
         """As `update(indices, factor * norms)`, but nothing waits for the device until it must."""
         self._note_lead()
-        if self._inbox.add(indices, norms, factor):
-            self._collect()
+        self._inbox.add(indices, norms, factor)
 
     def _collect(self) -> None:
         if updates := self._inbox.take():

@@ -11,7 +11,7 @@ from torch_isample._checks import check_number
 from torch_isample._problem.bounds import check_bound, gradient_bounds, needs_radius
 from torch_isample._problem.inputs import as_floats, as_numpy, as_vector
 from torch_isample._problem.losses import find_loss
-from torch_isample._problem.rows import as_rows, is_scipy_sparse
+from torch_isample._problem.rows import as_rows, is_scipy_sparse, within_reach
 
 VALUES_PER_CHUNK = 2**18
 
@@ -45,7 +45,7 @@ def _squared_norms(data: Any, first_row: int = 0) -> np.ndarray:
         data = as_floats(data, "data")
     if data.ndim > 2:
         data = data.reshape(len(data), -1)
-    rows = as_rows(data, torch.get_num_threads(), first_row=first_row)
+    rows = as_rows(within_reach(data), torch.get_num_threads(), first_row=first_row)
     return as_numpy(rows.squared_norms, "data")
 
 

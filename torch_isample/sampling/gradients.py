@@ -93,7 +93,7 @@ def gradient_norms(
 
     vectorised = True
     modes = {module: module.training for module in model.modules()}
-    norms = [torch.empty(0, dtype=torch.float64)]
+    norms = [torch.empty(0, dtype=torch.float64, device="cpu")]
     try:
         model.eval()
         for chunk in _chunks(data, chunk_size, collate_fn):
@@ -150,7 +150,10 @@ def _chunks(data: Any, size: int, collate_fn: Any) -> Iterator[tuple[Any, Any]]:
         return
     dataset = data.dataset if isinstance(data, WithDraws) else data
     # A generator of its own: a loader would otherwise advance the global one.
-    for batch in DataLoader(dataset, size, collate_fn=collate_fn, generator=torch.Generator()):
+    loader = DataLoader(dataset, size, collate_fn=collate_fn, generator=torch.Generator("cpu"))
+    with torch.device("cpu"):
+        batches = iter(loader)
+    for batch in batches:
         batch = _with_plain_dicts(batch)
         if not _is_batch(batch):
             raise TypeError(

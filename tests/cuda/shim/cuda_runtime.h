@@ -170,7 +170,15 @@ inline void atomicExch(int* address, int value) {
   --shim::locks_held;
 }
 
-enum cudaError_t { cudaSuccess, cudaErrorInvalidConfiguration };
+#define CUDART_VERSION 0
+
+enum cudaError_t {
+  cudaSuccess,
+  cudaErrorInvalidConfiguration,
+  cudaErrorInsufficientDriver,
+  cudaErrorUnsupportedPtxVersion,
+  cudaErrorNoKernelImageForDevice
+};
 using cudaStream_t = void*;
 
 struct cudaLaunchConfig_t {

@@ -1,0 +1,31 @@
+"""What differs between devices: their widest type, and how to copy to them without a wait."""
+
+from functools import cache
+
+import torch
+from torch import Tensor
+
+
+@cache
+def widest_float(device: torch.device) -> torch.dtype:
+    """Apple's MPS has no float64."""
+    try:
+        torch.empty(0, dtype=torch.float64, device=device)
+    except TypeError:
+        return torch.float32
+    return torch.float64
+
+
+def may_queue_copy(device: torch.device) -> bool:
+    """To the CPU it could be read too early, and to MPS its source could be freed."""
+    return device.type not in ("cpu", "mps")
+
+
+def send(tensor: Tensor, device: torch.device, dtype: torch.dtype) -> Tensor:
+    if tensor.device == device:
+        return tensor.to(dtype)
+    return tensor.to(dtype).to(device, non_blocking=may_queue_copy(device))
+
+
+def send_like(tensor: Tensor, other: Tensor) -> Tensor:
+    return send(tensor, other.device, other.dtype)
