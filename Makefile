@@ -41,7 +41,7 @@ lint: build
 	$(BIN)/clang-format --dry-run --Werror $(CSRC) tests/cuda/shim/*
 
 docs: build $(VENV)/.docs
-	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going --fresh-env docs build/site
+	$(BIN)/sphinx-build --quiet --fail-on-warning --keep-going --fresh-env --conf-dir docs . build/site
 
 sanitize: build
 	scripts/sanitize $(BIN)/python address

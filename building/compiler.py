@@ -28,8 +28,9 @@ COMMON += [
 ]
 POSIX = ["-fvisibility=hidden", "-pthread"]
 WINDOWS = ["-DNOMINMAX", "-D_USE_MATH_DEFINES"]
-# See csrc/runtime/isa.h. A kernel's template also has copies that cannot be vectorised.
-CLANG = ["-Wno-pass-failed"]
+# A kernel's template also has copies that cannot be vectorised, and `&` spares a loop a branch.
+CLANG = ["-Wno-pass-failed", "-Wno-bitwise-instead-of-logical"]
+# See csrc/runtime/isa.h.
 CLANG_KERNELS = ["-mllvm", "-inline-threshold=20000"]
 
 

@@ -5,7 +5,7 @@ import re
 
 def run_page(path):
     """Returns how many blocks there were."""
-    text, namespace = path.read_text(), {"__name__": "__main__"}
+    text, namespace = path.read_text("utf-8"), {"__name__": "__main__"}
     blocks = list(re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE))
     for block in blocks:
         padding = "\n" * text.count("\n", 0, block.start(1))

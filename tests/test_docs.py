@@ -13,7 +13,7 @@ import torch_isample as ti
 import torch_isample.sklearn
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def python(*arguments, cwd):
@@ -41,6 +41,8 @@ def test_code_blocks_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize("module", [ti, ti.sklearn])
 def test_every_public_name_has_an_example(module):
     assert [name for name in module.__all__ if ">>>" not in getattr(module, name).__doc__] == []
+    listed = re.findall(r":: (?:\S+\.)?(\w+)", (ROOT / "docs/api.rst").read_text())
+    assert set(module.__all__) <= set(listed)
 
 
 def test_importing_is_silent_and_loads_nothing_heavy(tmp_path):

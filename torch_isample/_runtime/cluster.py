@@ -79,6 +79,12 @@ class Cluster:
                 raise failure[0](f"on rank {rank}: {failure[1]}")
         return result
 
+    def finish(self) -> None:
+        """Lets gloo's threads drop the last arrays. In torch 2.6, destroying the group before they
+        have is a deadlock."""
+        if self.group is not None and "cpu" in self._device_types:
+            dist.barrier(self.group)
+
     def check_same(self, settings: dict[str, Any]) -> None:
         everyone = self.gather(settings)
         for rank, theirs in enumerate(everyone):

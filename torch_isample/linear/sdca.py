@@ -288,6 +288,7 @@ class SDCA(LinearModel):
             )
             fit = Fit(data, objective, plan, resolve_seed(self.seed), reporter, checkpoint)
             solutions = fit.solve(starts, threads, memory)
+        cluster.finish()
         worst = max(solutions, key=lambda solution: solution.gap)
         points, duals = by_output(solutions)
         self._commit_fit(
