@@ -29,7 +29,8 @@ napoleon_custom_sections = ["Reference"]
 
 def write_math(translator, node):
     inline = isinstance(node, nodes.math)
-    translator.body.append(convert(node.astext(), display="inline" if inline else "block"))
+    math = convert(node.astext(), display="inline" if inline else "block")
+    translator.body.append(math if inline else f'<div style="padding: 0.5em">{math}</div>')
     raise nodes.SkipNode
 
 

@@ -30,7 +30,7 @@ from torch_isample._solvers.sdca import dual_state
 from torch_isample._solvers.sdca import tuning as sdca
 from torch_isample._solvers.sdca.proximal_term import ProximalTerm
 
-SEEDS, MOST_EPOCHS = 4, 300
+SEEDS, MOST_EPOCHS = 2, 300
 SETTABLE = r'extern "C" { [[gnu::used, gnu::visibility("default")]] inline double \1; }'
 
 

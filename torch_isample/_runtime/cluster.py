@@ -1,14 +1,18 @@
 """The processes that share one fit. A fit in a single process is a cluster of one."""
 
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 import torch.distributed as dist
 
 from torch_isample._runtime.arrays import Array, as_tensor
 
 T = TypeVar("T")
+# Several of the scheduler's time slices.
+SECONDS_TO_SETTLE = 0.02
 
 
 class Cluster:
@@ -80,10 +84,10 @@ class Cluster:
         return result
 
     def finish(self) -> None:
-        """Lets gloo's threads drop the last arrays. In torch 2.6, destroying the group before they
-        have is a deadlock."""
-        if self.group is not None and "cpu" in self._device_types:
-            dist.barrier(self.group)
+        """Gives gloo's threads time to free the last arrays, for which they need the GIL. In older
+        releases of torch, destroying the group before that is a deadlock."""
+        if self.size > 1 and torch.__version__ < "2.13":
+            time.sleep(SECONDS_TO_SETTLE)
 
     def check_same(self, settings: dict[str, Any]) -> None:
         everyone = self.gather(settings)

@@ -36,6 +36,7 @@ class AdaptiveSampler(BaseSampler):
     """Draws examples in proportion to scores that `update` changes during training.
 
         s_i ← s_i^0.6 · (new score)^0.4
+
         p_i = (1 − uniform_mix) · f(s_i) / Σ f(s) + uniform_mix / n
 
     The best score is the norm of the example's gradient, and `rescaling` supplies it by itself.
