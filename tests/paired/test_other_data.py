@@ -123,6 +123,9 @@ def test_training_on_an_input_that_requires_a_gradient_is_rescaled(loss, trainin
     torch.testing.assert_close(found, full, rtol=0, atol=1e-13)
 
 
+@pytest.mark.skipif(
+    not hasattr(torch.cpu.Stream, "record_event"), reason="this torch has no FSDP2 on the CPU"
+)
 def test_fsdp2_trains_across_validation_passes():
     dist.init_process_group("gloo", store=dist.HashStore(), rank=0, world_size=1)
     try:

@@ -20,8 +20,9 @@ class _Schedule(LRScheduler):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         name = type(self).__name__
         check_format(state_dict, name, FORMAT_VERSION)
-        # Torch's private entries come and go between its releases.
-        missing = [key for key in self.state_dict() if key[0] != "_" and key not in state_dict]
+        # Torch's private entries, and `verbose`, come and go between its releases.
+        needed = [key for key in self.state_dict() if key[0] != "_" and key != "verbose"]
+        missing = [key for key in needed if key not in state_dict]
         if missing:
             raise ValueError(f"this is not a whole state of {name}: it has no {missing[0]!r}")
         if len(state_dict["base_lrs"]) != len(self.base_lrs):
