@@ -12,6 +12,8 @@ from thread_ranks import dealt, fit_on_ranks
 import torch_isample as ti
 from torch_isample import _core
 from torch_isample._solvers.newton import tuning as newton
+from torch_isample._solvers.sdca import proximal_term
+from torch_isample._solvers.sdca.skew import measure_skew
 
 
 def sharded(size, X, y, *rest, checkpoint=None, **settings):
@@ -63,6 +65,40 @@ def test_rows_sorted_by_label_converge_at_the_defaults(loss):
     X, y = make_words(loss, 6000, 3000)
     order = np.argsort(y)
     assert_certified(sharded(4, X[order], y[order], loss=loss), X[order], y[order])
+
+
+@pytest.mark.parametrize(("loss", "times"), [("hinge", 4), ("squared_hinge", 8), ("huber", 10)])
+def test_many_sorted_rows_take_a_few_times_the_passes_of_dealt_ones(loss, times):
+    X, y = make_words(loss, 150_000, 30_000)
+    order = np.argsort(y)
+    at_random = sharded(2, X, y, loss=loss, l2=1e-5)
+    by_label = sharded(2, X[order], y[order], loss=loss, l2=1e-5)
+    assert_certified(by_label, X[order], y[order])
+    assert passes(by_label) <= times * passes(at_random)
+
+
+@pytest.mark.parametrize(
+    ("loss", "targets", "when_sorted"),
+    [
+        ("hinge", np.arange(4000) // 2000, 1),
+        ("squared", np.arange(4000) + 1e9, 3**0.5 / 2),
+        ("squared", np.arange(8000.0).reshape(-1, 2), 3**0.5 / 2),
+        ("cross_entropy", np.arange(4000) // 1000, 3**-0.5),
+    ],
+)
+def test_skew_is_the_distance_of_the_shards_means(loss, targets, when_sorted, monkeypatch):
+    seen, random = [], np.random.default_rng(0)
+
+    def spy(*arguments):
+        seen.append(measure_skew(*arguments))
+        return seen[-1]
+
+    monkeypatch.setattr(proximal_term, "measure_skew", spy)
+    X = random.standard_normal((4000, 3))
+    sharded(2, X, targets, loss=loss)
+    assert seen[-1] == pytest.approx(when_sorted - 4 * (2 / 4000) ** 0.5, abs=1e-6)
+    sharded(2, X, random.permutation(targets), loss=loss)
+    assert seen[-1] == 0
 
 
 @pytest.mark.parametrize("penalty", PENALTIES)

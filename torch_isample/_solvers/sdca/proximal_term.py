@@ -4,7 +4,7 @@ scale, then from the fit's progress."""
 import math
 from dataclasses import replace
 
-from torch_isample._problem.features import squared_scales
+from torch_isample._problem.features import mean_squares, squared_scales
 from torch_isample._problem.problem import Problem
 from torch_isample._problem.scale import measure_scale
 from torch_isample._runtime import cpu
@@ -12,6 +12,7 @@ from torch_isample._runtime.arrays import Array
 from torch_isample._solvers.sdca import tuning
 from torch_isample._solvers.sdca.coupling import Coupling, coupling_of
 from torch_isample._solvers.sdca.crowding import Crowding
+from torch_isample._solvers.sdca.skew import measure_skew
 
 
 class ProximalTerm:
@@ -20,13 +21,12 @@ class ProximalTerm:
     def __init__(self, problem: Problem, first_bias: Array, *, adaptive: bool) -> None:
         l2, count, ranks = problem.objective.l2, problem.examples.count, problem.cluster.size
         self.problem = problem  # as the steps see it: with their factors, and the norms under those
-        self._scales = None
-        if adaptive:
-            self._scales = squared_scales(problem.examples, problem.cluster, problem.threads)
+        self._scales: Array = None
         self._unaided = l2  # the strength up to which the term adds nothing to l2
-        if self._scales is not None:
-            self._unaided = l2 / float(self._scales[:-1].max())
-            self._set_factors(1 / self._scales)
+        if adaptive:
+            self._set_scales(squared_scales(problem.examples, problem.cluster, problem.threads))
+        merges_by_feature = adaptive and ranks > 1 and problem.rows.backend is cpu
+        stiffness = self._stiffen(measure_skew(problem, first_bias)) if merges_by_feature else 0
         scale = measure_scale(self.problem)
         of_a_feature = max(1 / problem.rows.d, tuning.LEAST_BIAS_SHARE)
         self.bias_scaling = max(
@@ -34,9 +34,10 @@ class ProximalTerm:
             min(of_a_feature, tuning.BIAS_SHARE) * scale.squared_norm,
             min(count, tuning.STEPS_TO_SETTLE_BIAS) * self._unaided * scale.gamma,
         )
+        self.bias_scaling /= 1 + stiffness * self.bias_scaling
         self.merge_shares: Array = None  # among ranks, if each feature has a damping of its own
         self._crowding = None
-        if adaptive and ranks > 1 and problem.rows.backend is cpu:
+        if merges_by_feature:
             self._crowding = Crowding(problem, scale.squared_norm)
             self.bias_scaling /= ranks
         damping = ranks if self._crowding is None else 1
@@ -110,6 +111,23 @@ class ProximalTerm:
 
     def _in_units_of_iterate(self, point: Array) -> Array:
         return point if self.problem.step_factors is None else point / self.coupling().step_factors
+
+    def _set_scales(self, scales: Array | None) -> None:
+        if scales is not None:
+            self._scales = scales
+            self._unaided = self.problem.objective.l2 / float(scales[:-1].max())
+            self._set_factors(1 / scales)
+
+    def _stiffen(self, skew: float) -> float:
+        """Adds a multiple of each feature's mean square to its squared scale, and returns it."""
+        if skew == 0:
+            return 0
+        problem, examples = self.problem, self.problem.examples
+        stiffness = tuning.SKEW_STIFFNESS * skew * examples.count
+        stiffness /= measure_scale(problem).squared_norm
+        added = stiffness * mean_squares(examples, problem.cluster, problem.threads)
+        self._set_scales(added + (1 if self._scales is None else self._scales))
+        return stiffness
 
     def _set_strength(self, strength: float) -> None:
         self.strength = strength

@@ -63,6 +63,11 @@ EPOCHS_TO_REBALANCE = 10
 REBALANCE_GROWTH = 0.25
 # Among ranks, the move of a whole shard's correlation counts with this weight beside single steps.
 SHARD_WEIGHT = 0.5
+# Between wholly unlike shards, the term starts at about this share of the loss's curvature along
+# each feature. With none, or with ten times as much, sorted rows take about twice the passes.
+SKEW_STIFFNESS = 0.01
+# Rows that are dealt at random stay below this many times sqrt(ranks / rows) of skew.
+SKEW_BY_CHANCE = 4
 # Distances are measured on at most this many entries of a vector, which bounds their memory.
 MOST_WATCHED = 1 << 18
 # With several outputs, fewer rows and features are watched, by this factor at most.
