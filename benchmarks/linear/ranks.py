@@ -7,6 +7,7 @@ import argparse
 import functools
 import os
 import statistics
+import sys
 import tempfile
 import time
 from typing import NamedTuple
@@ -126,7 +127,9 @@ def measure(case: Case, groups: dict) -> tuple[list, list] | None:
         pair.all_reduces,
         f"{pair.megabytes:.0f}",
     ]
-    return [case.name, *times], [case.name, *(each.passes for each in [*turns[0], *others])]
+    passes = [each.passes for each in [*turns[0], *others]]
+    print(case.name, *times, *passes, sep=" | ", file=sys.stderr)
+    return [case.name, *times], [case.name, *passes]
 
 
 def work(rank: int, file: str, options) -> None:

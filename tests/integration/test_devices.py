@@ -148,9 +148,13 @@ def test_running_out_of_memory_is_not_blamed_on_the_data(monkeypatch):
 def test_sums_travel_on_a_device_that_the_group_has(config, route, monkeypatch):
     group, seen = mock.Mock(dist.ProcessGroup, rank=lambda: 0, size=lambda: 2), []
     monkeypatch.setattr(dist, "get_backend_config", lambda _: config)
-    monkeypatch.setattr(
-        dist, "all_reduce", lambda tensor, group: seen.append(tensor.mul_(2).device.type)
-    )
+
+    def all_reduce(tensor, **_):
+        seen.append(tensor.device.type)
+        # It never says that it is complete, so polling must give up.
+        return mock.Mock(is_completed=lambda: False, wait=lambda: tensor.mul_(2))
+
+    monkeypatch.setattr(dist, "all_reduce", all_reduce)
     with FakeDevice():
         cluster, array, tensor = Cluster(group), np.ones(2), torch.ones(2, device=DEVICE)
         assert cluster.total(1, 2) == [2, 4]

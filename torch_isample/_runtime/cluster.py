@@ -1,5 +1,6 @@
 """The processes that share one fit. A fit in a single process is a cluster of one."""
 
+import os
 import time
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -13,6 +14,8 @@ from torch_isample._runtime.arrays import Array, as_tensor
 T = TypeVar("T")
 # Several of the scheduler's time slices.
 SECONDS_TO_SETTLE = 0.02
+# Most exchanges end within this time. A longer wait is for a slower rank, and needs no core.
+SECONDS_TO_POLL = 0.02
 
 
 class Cluster:
@@ -37,7 +40,10 @@ class Cluster:
         tensor = as_tensor(array)
         reachable = tensor.device.type in self._device_types
         sent = tensor if reachable else tensor.to(self._device_types[0])
-        dist.all_reduce(sent, group=self.group)
+        work = dist.all_reduce(sent, group=self.group, async_op=True)
+        if sent.is_cpu:
+            _poll(work)
+        work.wait()
         if not reachable:
             tensor.copy_(sent)
 
@@ -98,3 +104,11 @@ class Cluster:
                         f"all ranks must have the same {name}, but rank 0 has {value!r} "
                         f"and rank {rank} has {theirs[name]!r}"
                     )
+
+
+def _poll(work: Any) -> None:
+    """Where every core has a rank, sleeping through an exchange costs a time slice or so."""
+    if hasattr(os, "sched_yield"):
+        deadline = time.perf_counter() + SECONDS_TO_POLL
+        while not work.is_completed() and time.perf_counter() < deadline:
+            os.sched_yield()
