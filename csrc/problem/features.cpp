@@ -77,6 +77,8 @@ void feature_moments(const Matrix& matrix, const double* weights, bool counts, d
 bool has_large_offset(const Matrix& matrix, const double* weights) {
   const Sketch sketch(matrix, weights);
   return std::any_of(sketch.tallies.begin(), sketch.tallies.end(), [&](const Tally& tally) {
+    // An indicator that is nearly always 1 is no harder to fit than one that is nearly always 0.
+    if (tally.sum == tally.count && tally.squares == tally.count) return false;
     return square(tally.sum) > kLargeOffset * larger(sketch.rows, tally.count) * tally.squares;
   });
 }

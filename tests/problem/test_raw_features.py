@@ -1,6 +1,7 @@
 """Adaptive fits are indifferent to each feature's offset and scale."""
 
 import tracemalloc
+from unittest import mock
 
 import convex
 import numpy as np
@@ -22,6 +23,7 @@ import torch_isample as ti
 from torch_isample._problem.examples import read_examples
 from torch_isample._problem.features import centred
 from torch_isample._problem.losses import find_loss
+from torch_isample._runtime import cpu
 from torch_isample._runtime.cluster import Cluster
 
 PENALTIES = [{"l2": 1e-4}, {"l2": 0, "l1": 1e-2}, {"l2": 1e-2, "l1": 1e-3}]
@@ -82,11 +84,12 @@ def test_the_certificate_is_for_the_features_as_given(dtype):
     assert_certified(model, X, y)
 
 
-def test_centring_keeps_sparse_data_sparse_and_leaves_dense_data_in_place():
-    def read(X):
-        y, loss = np.arange(X.shape[0]), find_loss("squared")
-        return centred(read_examples(X, y, None, None, loss, 1, Cluster()), Cluster(), 1).rows
+def read(X):
+    y, loss = np.arange(X.shape[0]), find_loss("squared")
+    return centred(read_examples(X, y, None, None, loss, 1, Cluster()), Cluster(), 1).rows
 
+
+def test_centring_keeps_sparse_data_sparse_and_leaves_dense_data_in_place():
     years = 2000.0 + np.arange(2000)[:, None] % 20
     words = scipy.sparse.random(2000, 5000, 0.002, "csr", random_state=0)
     X = scipy.sparse.hstack([words, years], "csr")
@@ -100,6 +103,44 @@ def test_centring_keeps_sparse_data_sparse_and_leaves_dense_data_in_place():
     rows, peak = read(dense), tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert rows.means[-1] == years.mean() and peak < dense.nbytes / 20
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("gaps", [0, 7])
+def test_centring_a_sparse_matrix_equals_centring_its_dense_form(gaps, dtype):
+    X = scipy.sparse.random(300, 9, 0.2, random_state=0).toarray().astype(dtype)
+    X[:, [2, 8]] += 2000
+    X[300 - gaps :, 8] = 0
+    rows = read(scipy.sparse.csr_matrix(X))
+    copy = scipy.sparse.csr_matrix((rows.values, rows.columns, rows.offsets), X.shape)
+    means = X.mean(0, np.float64) * np.isin(np.arange(9), [2, 8])
+    assert abs(copy.toarray() - (X - means)).max() < 1e-9
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_indicators_that_are_nearly_always_one_need_no_copy(loss):
+    X, y = make_problem(loss)
+    common = np.random.default_rng(0).random((len(y), 3)) < [0.95, 0.99, 1]
+    X = np.column_stack([X > 0.5, common]) * 1.0
+    given = scipy.sparse.csr_matrix(X)
+    assert np.shares_memory(read(given).values, given.data)
+    assert_optimal(ti.SDCA(loss, seed=0).fit(given, y), X, y)
+
+
+@pytest.mark.parametrize("loss", ["squared_hinge", "logistic"])
+def test_a_few_huge_counts_do_not_hold_their_features_back(loss):
+    random = np.random.default_rng(0)
+    words = scipy.sparse.random(2000, 10_000, 0.003, "csr", random_state=0, data_rvs=np.ones)
+    y = words @ random.standard_normal(10_000) > 0
+    X = scipy.sparse.diags(np.exp(1.5 * random.standard_normal(2000))) @ words
+
+    def epochs():
+        return ti.SDCA(loss, l2=1e-2, bias=False, seed=0).fit(X, y).history[-1].epoch
+
+    with mock.patch.object(cpu, "may_have_uneven_scales", return_value=True):
+        scaled = epochs()
+    with mock.patch.object(cpu, "may_have_uneven_scales", return_value=False):
+        assert scaled < 1.5 * epochs()
 
 
 def test_warm_starts_paths_and_checkpoints_are_in_the_users_units(tmp_path):

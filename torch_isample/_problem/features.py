@@ -11,6 +11,9 @@ from torch_isample._runtime.cluster import Cluster
 
 # A feature smaller than this counts as absent, which keeps the inverse of its scale in range.
 LEAST_SQUARE = 1e-200
+# A squared scale counts up to this many times the mean square of all non-zeros. That adds at most
+# half to the rows' scaled squared norms, while larger scales would hold the largest features back.
+MOST_MEAN_SQUARES = 2
 # Mean squares come from this share of the rows, within these limits: a common feature is then seen
 # dozens of times, and a rare one does not matter.
 SAMPLED_SHARE, SAMPLED_ROWS = 0.1, (2000, 100_000)
@@ -45,7 +48,8 @@ def squared_scales(examples: Examples, cluster: Cluster, threads: int) -> Array 
     if not present.any():
         return None
     scales = rows.zeros(rows.d + 1)
-    scales[:-1] = squares / (counts + ~present) * present
+    largest = MOST_MEAN_SQUARES * float(squares.sum() / counts[present].sum())
+    scales[:-1] = (squares / (counts + ~present)).clip(max=largest) * present
     scales[:-1] += ~present * scales[:-1][present].min()
     scales[-1] = 1
     return scales

@@ -81,6 +81,10 @@ def subtract_from_rows(csr: Csr, vector: torch.Tensor) -> Csr:
     """A float64 copy in which each row also stores the vector's non-zeros. Takes sorted tensors."""
     n, d, device = len(csr.offsets) - 1, len(vector), vector.device
     shifted = vector.nonzero()[:, 0]
+    shifts = vector.index_select(0, csr.columns)
+    if shifts.count_nonzero() == n * len(shifted):  # every row stores them all already
+        return csr._replace(values=shifts.neg_().add_(csr.values))
+    del shifts
     # Entries are numbered as in a dense matrix, so that they ascend.
     stored = _owners(csr.offsets).mul_(d).add_(csr.columns)
     wanted = (torch.arange(n, device=device)[:, None] * d + shifted).ravel()
