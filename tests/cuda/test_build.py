@@ -30,7 +30,7 @@ def test_the_kernels_are_linked_in():
 
 
 @needs_nvcc
-def test_the_epoch_kernel_spills_no_registers(tmp_path):
+def test_the_epoch_kernels_spill_no_registers(tmp_path):
     architecture = ti.build_info().cuda_architectures[-1].replace(".", "")
     command = [
         "nvcc",
@@ -51,7 +51,8 @@ def test_the_epoch_kernel_spills_no_registers(tmp_path):
         r"properties for \S*epoch_kernel\S*\n.*?(\d+) bytes spill stores, (\d+) bytes spill loads",
         output,
     )
-    assert spills == [("0", "0")] * 6
+    kernels, row_formats = ("epoch_kernel", "vector_epoch_kernel"), 6
+    assert spills == [("0", "0")] * len(kernels) * row_formats
 
 
 @needs_nvcc
