@@ -13,6 +13,9 @@ from reference import assert_certified, make_problem, primal
 
 import torch_isample as ti
 from torch_isample import _core
+from torch_isample._solvers.newton import tuning as newton
+from torch_isample._solvers.sdca import operator
+from torch_isample._solvers.sdca import tuning as sdca
 
 
 @pytest.fixture(scope="module")
@@ -68,6 +71,46 @@ def test_classes_side_by_side_give_the_result_of_one_thread(kind):
     assert torch.equal(
         *(kind("hinge", l2=0.01, seed=0, threads=k).fit(X, y).weight for k in (1, 3))
     )
+
+
+@pytest.fixture
+def joint_epochs(monkeypatch):
+    """Receives the thread and the number of outputs of each epoch over several."""
+    seen, run = set(), operator.run_round
+
+    def watched(problem, **arguments):
+        if problem.outputs > 1:
+            seen.add((threading.get_ident(), problem.outputs))
+        return run(problem, **arguments)
+
+    monkeypatch.setattr(operator, "run_round", watched)
+    monkeypatch.setattr(newton, "ROOMY_FEATURES", 0)
+    monkeypatch.setattr(newton, "ROOMY_ROWS_PER_FEATURE", 2**31)
+    return seen
+
+
+def nine_labels():
+    X = make_problem(n=2000, d=120)[0]
+    return X, (X @ np.random.default_rng(0).standard_normal((120, 9)) > 0) * 1
+
+
+@pytest.mark.parametrize(("threads", "groups"), [(1, [9]), (2, [4, 5]), (4, [4, 5]), (5, [])])
+def test_each_thread_takes_a_group_of_outputs_if_there_are_enough(threads, groups, joint_epochs):
+    X, Y = nine_labels()
+    model = ti.SDCA("logistic", l2=0.01, seed=0, threads=threads).fit(X, Y)
+    assert sorted(outputs for _, outputs in joint_epochs) == groups
+    assert all((thread == threading.get_ident()) == (threads == 1) for thread, _ in joint_epochs)
+    assert_certified(model, X, Y)
+    assert torch.equal(model.weight.detach().clone(), model.fit(X, Y).weight)
+
+
+def test_ctrl_c_ends_every_group_within_a_round(joint_epochs, press_ctrl_c, monkeypatch):
+    monkeypatch.setattr(sdca, "JOINT_EPOCHS", 10**5)
+    monkeypatch.setattr(sdca, "JOINT_MARGIN", -1)  # so that no round reaches its goal
+    sent = press_ctrl_c(0.5)
+    with pytest.raises(KeyboardInterrupt):
+        ti.SDCA("logistic", l2=1e-6, threads=2, max_epochs=10**5).fit(*nine_labels())
+    assert len(joint_epochs) == 2 and time.monotonic() - sent[0] < 1
 
 
 def test_fits_in_threads_share_no_generator():

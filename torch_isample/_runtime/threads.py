@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 T = TypeVar("T")
 
@@ -11,39 +11,32 @@ T = TypeVar("T")
 SIDE_BY_SIDE_FROM, SIDE_BY_SIDE_UP_TO = 200_000, 100_000_000
 
 
-def run_problems(
-    solve: Callable[[int, int], T],
-    count: int,
-    *,
-    threads: int,
-    stored: int,
-    cancel: Callable[[], None],
-    in_turn: bool = False,
-) -> list[T]:
-    """Calls `solve(index, threads)` for each problem, side by side where that pays.
+class Workers(NamedTuple):
+    threads: int
+    stored: int  # values in the matrix
+    cancel: Callable[[], None]  # must make the running problems end soon
+    in_turn: bool = False
 
-    If one fails, `cancel` must make the others end soon.
-    """
-    workers = _count_workers(count, threads, stored, in_turn)
-    if workers == 1:
-        return [solve(index, threads) for index in range(count)]
-    with ThreadPoolExecutor(workers) as pool:
-        try:
-            futures = [pool.submit(solve, index, threads // workers) for index in range(count)]
-            for future in wait(futures, return_when=FIRST_EXCEPTION).done:
-                future.result()
-            return [future.result() for future in futures]
-        except BaseException:
-            cancel()
-            pool.shutdown(cancel_futures=True)
-            raise
+    def count_for(self, problems: int) -> int:
+        """How many of them run at once."""
+        sized = SIDE_BY_SIDE_FROM <= self.stored <= SIDE_BY_SIDE_UP_TO
+        return min(self.threads, problems) if sized and not self.in_turn else 1
 
+    def threads_for_each(self, problems: int) -> int:
+        return self.threads // self.count_for(problems)
 
-def threads_for_each(count: int, *, threads: int, stored: int, in_turn: bool) -> int:
-    """That `run_problems` gives a problem."""
-    return threads // _count_workers(count, threads, stored, in_turn)
-
-
-def _count_workers(count: int, threads: int, stored: int, in_turn: bool) -> int:
-    sized = SIDE_BY_SIDE_FROM <= stored <= SIDE_BY_SIDE_UP_TO
-    return min(threads, count) if sized and not in_turn else 1
+    def run(self, solve: Callable[[int, int], T], problems: int) -> list[T]:
+        """Calls `solve(index, threads)` for each problem, side by side where that pays."""
+        workers, threads = self.count_for(problems), self.threads_for_each(problems)
+        if workers == 1:
+            return [solve(index, threads) for index in range(problems)]
+        with ThreadPoolExecutor(workers) as pool:
+            try:
+                futures = [pool.submit(solve, index, threads) for index in range(problems)]
+                for future in wait(futures, return_when=FIRST_EXCEPTION).done:
+                    future.result()
+                return [future.result() for future in futures]
+            except BaseException:
+                self.cancel()
+                pool.shutdown(cancel_futures=True)
+                raise

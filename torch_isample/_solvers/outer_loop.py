@@ -52,12 +52,12 @@ def solve(task: Task, plan: Plan, memory: Memory) -> Solution:
     newton = NewtonChoice(problem, pace, allowed=allowed and not coupled and resumed is None)
     interior = InteriorChoice(problem, pace, allowed=allowed and not coupled)
     softmax = SoftmaxChoice(problem, pace, allowed=allowed and coupled)
-    method: Method = resumed or _dual_method(state, plan, progress)
+    method: Method = resumed or _dual_method(state, plan, task)
 
     while progress.stop_reason is None:
         if method.has_stalled:
             state.rebuild_iterate()
-            method = _dual_method(state, plan, progress)
+            method = _dual_method(state, plan, task)
         elif method.may_give_way and block.is_cheaper(progress.tol):
             method = BlockSteps(*arrays)
         elif method.may_give_way and newton.is_cheaper(progress.tol):
@@ -78,9 +78,9 @@ def solve(task: Task, plan: Plan, memory: Memory) -> Solution:
     return progress.solution(state.certifier)
 
 
-def _dual_method(state: DualState, plan: Plan, progress: Progress) -> Method:
+def _dual_method(state: DualState, plan: Plan, task: Task) -> Method:
     if not plan.adaptive:
         return (AveragedEpochs if plan.average else FixedEpochs)(state, plan)
     if state.problem.outputs > 1:
-        return JointRounds(state)
-    return AdaptiveRounds(state, progress.certificate)
+        return JointRounds(state, task.log)
+    return AdaptiveRounds(state, task.progress.certificate)

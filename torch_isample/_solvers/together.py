@@ -1,5 +1,6 @@
 """Fits the separate outputs of a model together, for as long as sharing the rows pays.
 
+An epoch over few outputs cannot keep several threads busy, so each takes a group of outputs.
 Those that are left over go on one at a time, with all the methods of the outer loop.
 """
 
@@ -14,7 +15,8 @@ from torch_isample._problem.joint_certificate import JointCertifier
 from torch_isample._problem.problem import Problem
 from torch_isample._runtime import cpu
 from torch_isample._runtime.arrays import Array, contiguous
-from torch_isample._solvers.interface import Check, Method, Plan, Solution
+from torch_isample._runtime.threads import Workers
+from torch_isample._solvers.interface import Check, Log, Method, Plan, Solution
 from torch_isample._solvers.newton.choice import NewtonChoice
 from torch_isample._solvers.newton.ridge import RidgeSteps
 from torch_isample._solvers.outer_loop import Task
@@ -24,8 +26,13 @@ from torch_isample._solvers.sdca.block import BlockSteps
 from torch_isample._solvers.sdca.dual_state import DualState
 from torch_isample._solvers.sdca.joint import JointRounds
 
-# Fewer outputs than this share too little.
+# A group of fewer outputs than this shares too little.
 LEAST_OUTPUTS = 4
+# Even such a group takes as long as this many outputs in turn.
+OUTPUTS_IN_TURN = 2
+# Above this many stored values times outputs, an epoch is too long to wait for after Ctrl-C, and
+# one group can keep all threads busy itself.
+GROUPS_UP_TO = 10**10
 # They stay together while this share of them is unfinished, and SDCA's pace promises an end within
 # this many of its passes.
 LEAST_UNFINISHED = 0.25
@@ -36,25 +43,33 @@ PASSES_FOR_FACTOR = 100
 # share of the machine's memory.
 BYTES_PER_ENTRY, FREE_SHARE = 64, 0.5
 
-Kind = Callable[[DualState], Method]
+Kind = Callable[[DualState, Log], Method]
 
 
 def solve_together(
-    pose: Callable[[int], Task], count: int, plan: Plan, threads: int
+    pose: Callable[[int], Task], count: int, plan: Plan, workers: Workers
 ) -> list[Solution | Task | None]:
     """For each output: its solution, what is left of its task, or None if it was not posed."""
     first = pose(0)
-    kind = _choose_method(first.problem, count, plan)
+    at_once = workers.count_for(count) if workers.stored * count <= GROUPS_UP_TO else 1
+    kind = _choose_method(first.problem, count, at_once, plan)
     if kind is None:
         return [first, *[None] * (count - 1)]
     posed = [first, *map(pose, range(1, count))]
     # A constant label has its solution for a start.
     indices = [k for k, task in enumerate(posed) if not is_constant_label(task.problem)]
     results: list[Solution | Task | None] = list(posed)
-    if len(indices) > 1:
-        outcomes = _run(kind, [posed[k] for k in indices], plan, threads)
-        for k, outcome in zip(indices, outcomes, strict=True):
-            results[k] = outcome
+    # The other methods have one factor, which serves all outputs.
+    groups = min(at_once, count // LEAST_OUTPUTS) if kind is JointRounds else 1
+
+    def run_group(group: int, threads: int) -> None:
+        own = indices[group::groups]
+        if len(own) > 1:
+            outcomes = _run(kind, [posed[k] for k in own], plan, threads)
+            for k, outcome in zip(own, outcomes, strict=True):
+                results[k] = outcome
+
+    workers.run(run_group, groups)
     return results
 
 
@@ -69,7 +84,7 @@ def _run(kind: Kind, tasks: list[Task], plan: Plan, threads: int) -> list[Soluti
         unfinished = _deal_out(check, state, tasks, Progress.begin_at)
     pace, method = Pace(problem.examples.count), None
     while len(unfinished) >= LEAST_UNFINISHED * len(tasks):
-        method = method or kind(state)
+        method = method or kind(state, first.log)
         if method.has_stalled or pace.needs_more_than(MOST_PASSES, plan.tol):
             break
         check = method.advance(plan.tol, unfinished[0].progress.epochs_left)
@@ -95,7 +110,7 @@ def _deal_out(
     return [task for task in tasks if task.progress.stop_reason is None]
 
 
-def _choose_method(single: Problem, outputs: int, plan: Plan) -> Kind | None:
+def _choose_method(single: Problem, outputs: int, at_once: int, plan: Plan) -> Kind | None:
     rows, (loss, _, l1, _), pace = single.rows, single.objective, Pace(single.rows.n)
     roomy = (
         BYTES_PER_ENTRY * outputs * (rows.n + rows.d) < (1 - FREE_SHARE) * _core.bytes_of_memory()
@@ -109,9 +124,11 @@ def _choose_method(single: Problem, outputs: int, plan: Plan) -> Kind | None:
         of_features = _core.cost_of_factoring_features(rows.view)
         if min(of_rows, of_features) < PASSES_FOR_FACTOR * a_pass:
             steps = BlockSteps if of_rows < of_features else RidgeSteps
-            return lambda state: steps(state.certifier, state.point, state.duals)
+            return lambda state, _: steps(state.certifier, state.point, state.duals)
     # A sparse row is cheap to read again, and under a kink few rows matter, others for each output.
-    if single.examples.whole.sparse or loss.gamma == 0 or outputs < LEAST_OUTPUTS:
+    if single.examples.whole.sparse or loss.gamma == 0:
+        return None
+    if outputs < LEAST_OUTPUTS or outputs <= OUTPUTS_IN_TURN * at_once:
         return None
     return None if NewtonChoice(single, pace, allowed=True).is_cheaper(plan.tol) else JointRounds
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -15,7 +15,7 @@ from torch_isample._problem.rows import Rows
 from torch_isample._runtime import cpu
 from torch_isample._runtime.arrays import Array, as_tensor, contiguous
 from torch_isample._runtime.cluster import Cluster
-from torch_isample._runtime.threads import run_problems, threads_for_each
+from torch_isample._runtime.threads import Workers
 from torch_isample._solvers.interface import Plan, Solution
 from torch_isample._solvers.outer_loop import Memory, Start, Task, solve
 from torch_isample._solvers.progress import Progress
@@ -49,10 +49,10 @@ class Fit(NamedTuple):
             return [solve(self._pose(0, starts[0], threads), self.plan, memory or Memory())]
         rows = self.data.given
         in_turn = self.data.cluster.size > 1 or rows.device.type != "cpu"
-        layout: dict[str, Any] = {"threads": threads, "stored": rows.stored, "in_turn": in_turn}
-        each = threads_for_each(len(starts), **layout)
+        workers = Workers(threads, rows.stored, self.reporter.cancel, in_turn)
+        each = workers.threads_for_each(len(starts))
         left = solve_together(
-            lambda index: self._pose(index, starts[index], each), len(starts), self.plan, threads
+            lambda index: self._pose(index, starts[index], each), len(starts), self.plan, workers
         )
 
         def finish(index: int, threads: int) -> Solution:
@@ -61,7 +61,7 @@ class Fit(NamedTuple):
             # A memory for each of many outputs would take too much room.
             return task if isinstance(task, Solution) else solve(task, self.plan, Memory())
 
-        return run_problems(finish, len(starts), cancel=self.reporter.cancel, **layout)
+        return workers.run(finish, len(starts))
 
     def _pose(self, index: int, start: Start | None, threads: int) -> Task:
         examples, rows, _, cluster = self.data

@@ -11,7 +11,7 @@ from torch_isample._problem.bounds import check_bound
 from torch_isample._problem.examples import read_examples
 from torch_isample._problem.problem import Objective, pose_problem
 from torch_isample._runtime.cluster import Cluster
-from torch_isample._runtime.threads import run_problems
+from torch_isample._runtime.threads import Workers
 from torch_isample._solvers.sgd.epochs import SCHEDULES, SgdEpochs, SgdPlan
 from torch_isample.linear.columns import column_names
 from torch_isample.linear.model import LinearModel
@@ -116,13 +116,8 @@ class LinearSGD(LinearModel):
             reporter.describe(
                 self._objective_settings, sampling=plan.sampling, schedule=plan.schedule
             )
-            results = run_problems(
-                solve_one,
-                examples.n_problems,
-                threads=threads,
-                stored=examples.rows.stored,
-                cancel=reporter.cancel,
-            )
+            workers = Workers(threads, examples.rows.stored, reporter.cancel)
+            results = workers.run(solve_one, examples.n_problems)
         points, gaps = zip(*results, strict=True)
         self._commit_fit(
             list(points),

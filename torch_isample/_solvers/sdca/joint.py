@@ -10,7 +10,7 @@ import torch
 
 from torch_isample._problem.certificate import Certificate
 from torch_isample._runtime import cpu
-from torch_isample._solvers.interface import Check, Method
+from torch_isample._solvers.interface import Check, Log, Method
 from torch_isample._solvers.sdca import tuning
 from torch_isample._solvers.sdca.dual_state import DualState
 from torch_isample._solvers.sdca.operator import Outcome
@@ -19,7 +19,8 @@ from torch_isample._solvers.sdca.operator import Outcome
 class JointRounds(Method):
     may_give_way = True
 
-    def __init__(self, state: DualState) -> None:
+    def __init__(self, state: DualState, log: Log) -> None:
+        self._log = log
         self._state, problem = state, state.problem
         self._n = problem.examples.whole.n
         self._in_float32 = problem.rows.backend is cpu and problem.rows.offsets is None
@@ -71,6 +72,7 @@ class JointRounds(Method):
                 break
 
     def _run_epoch(self, *, light: bool) -> Outcome:
+        self._log.raise_if_cancelled()
         self._state.rebalance()
         outcome = self._state.run_round("adaptive", light=light, in_float32=self._in_float32)
         self._steps += outcome.steps
