@@ -8,6 +8,7 @@ import scipy.sparse
 import torch
 
 from benchmarks.linear.multiclass import MulticlassCase
+from benchmarks.linear.peers import CYANURE_OPTIONS
 
 # Beyond this many unknowns, scikit-learn's whole Hessian takes gigabytes.
 MOST_FOR_CHOLESKY = 10_000
@@ -42,11 +43,7 @@ def cyanure(solver: str, case: MulticlassCase, X, y, effort: int):
         solver=solver,
         fit_intercept=True,
         max_iter=iterations(effort),
-        tol=1e-12,
-        duality_gap_interval=10**6,
-        n_threads=1,
-        verbose=False,
-        safe=False,
+        **CYANURE_OPTIONS,
     )
     model.fit(X, y)
     return np.column_stack([model.coef_.T, np.ravel(model.intercept_)])

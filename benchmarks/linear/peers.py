@@ -13,6 +13,15 @@ from benchmarks.linear.cases import Case
 
 MOST_EFFORT = 44
 
+# cyanure then runs its `max_iter` iterations on one thread, and spends no time on checks.
+CYANURE_OPTIONS = {
+    "tol": 1e-12,
+    "duality_gap_interval": 10**6,
+    "n_threads": 1,
+    "verbose": False,
+    "safe": False,
+}
+
 
 def tolerance(effort: int) -> float:
     return 10 ** (1 - effort / 4)
@@ -107,11 +116,7 @@ def cyanure(solver: str, case: Case, X, y, effort: int):
         solver=solver,
         fit_intercept=False,
         max_iter=iterations(effort),
-        tol=1e-12,
-        duality_gap_interval=10**6,
-        n_threads=1,
-        verbose=False,
-        safe=False,
+        **CYANURE_OPTIONS,
     )
     model.fit(X, y)
     return model.coef_.T
