@@ -7,6 +7,8 @@ import pytest
 import torch
 from sklearn.datasets import load_svmlight_file
 
+from torch_isample._solvers.newton import tuning as newton
+
 # The tensors here are tiny, and idle OpenMP threads spin against the processes that tests start.
 torch.set_num_threads(1)
 
@@ -44,3 +46,10 @@ def optimum(optima):
         return next(row["optimum"] for row in optima if wanted.items() <= row.items())
 
     return find
+
+
+@pytest.fixture
+def without_newton(monkeypatch):
+    monkeypatch.setattr(newton, "ROOMY_FEATURES", 0)
+    monkeypatch.setattr(newton, "ROOMY_ROWS_PER_FEATURE", 2**31)
+    monkeypatch.setattr(newton, "MOST_SOFTMAX_UNKNOWNS", 0)

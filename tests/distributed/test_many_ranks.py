@@ -36,13 +36,6 @@ def make_words(loss, n=20_000, d=10_000, even=False):
     return X, scores if loss in LOSSES[4:] else scores > np.median(scores)
 
 
-@pytest.fixture
-def without_newton(monkeypatch):
-    monkeypatch.setattr(newton, "ROOMY_FEATURES", 0)
-    monkeypatch.setattr(newton, "ROOMY_ROWS_PER_FEATURE", 2**31)
-    monkeypatch.setattr(newton, "MOST_SOFTMAX_UNKNOWNS", 0)
-
-
 @pytest.mark.parametrize("size", [2, 8])
 @pytest.mark.parametrize("loss", LOSSES)
 def test_ranks_take_at_most_twice_the_passes_of_one(loss, size):

@@ -13,7 +13,6 @@ from reference import assert_certified, make_problem, primal
 
 import torch_isample as ti
 from torch_isample import _core
-from torch_isample._solvers.newton import tuning as newton
 from torch_isample._solvers.sdca import operator
 from torch_isample._solvers.sdca import tuning as sdca
 
@@ -74,7 +73,7 @@ def test_classes_side_by_side_give_the_result_of_one_thread(kind):
 
 
 @pytest.fixture
-def joint_epochs(monkeypatch):
+def joint_epochs(without_newton, monkeypatch):
     """Receives the thread and the number of outputs of each epoch over several."""
     seen, run = set(), operator.run_round
 
@@ -84,8 +83,6 @@ def joint_epochs(monkeypatch):
         return run(problem, **arguments)
 
     monkeypatch.setattr(operator, "run_round", watched)
-    monkeypatch.setattr(newton, "ROOMY_FEATURES", 0)
-    monkeypatch.setattr(newton, "ROOMY_ROWS_PER_FEATURE", 2**31)
     return seen
 
 

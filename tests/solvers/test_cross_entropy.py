@@ -16,18 +16,12 @@ from torch.nn.functional import cross_entropy
 import torch_isample as ti
 from torch_isample import _core
 from torch_isample._problem.balance import balancing_factors
-from torch_isample._solvers.newton import tuning as newton
 
 STEPS = ["exact", "line_search", "bound", "lipschitz", "fixed"]
 
 
 def probe(**settings):
     return ti.SDCA("cross_entropy", **({"seed": 0} | settings))
-
-
-@pytest.fixture
-def without_newton(monkeypatch):
-    monkeypatch.setattr(newton, "MOST_SOFTMAX_UNKNOWNS", 0)
 
 
 def assert_matches_scikit_learn(X, y, l2, solver="newton-cholesky", **settings):
