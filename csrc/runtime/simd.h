@@ -20,29 +20,28 @@ void prefetch_line(const void* address) {
 // array as long, fetched along the way: a burst of prefetches would mostly be dropped.
 template <class Term, class Value = char>
 double lane_sum(int64_t size, const Term& term, const Value* upcoming = nullptr) {
-  int64_t k = 0;
-  double eight[8] = {}, four[4], rest = 0;
+  int64_t first = 0;
+  double sum = 0;
+  // Adding up the lanes waits for their stores, which would triple the time of a short row.
   if (size >= 64) {
+    const auto fetch = [=](int64_t from, int64_t to) {
+      for (int64_t k = from; upcoming && k < to; k += 64 / sizeof(Value))
+        prefetch_line(upcoming + k);
+    };
     double lanes[32] = {};
-    for (; k + 32 <= size; k += 32) {
-      for (int64_t line = 0; upcoming && line < 32; line += 64 / sizeof(Value))
-        prefetch_line(upcoming + k + line);
+    for (; first + 32 <= size; first += 32) {
+      fetch(first, first + 32);
 #pragma omp simd
-      for (int lane = 0; lane < 32; ++lane) lanes[lane] += term(k + lane);
+      for (int lane = 0; lane < 32; ++lane) lanes[lane] += term(first + lane);
     }
-#pragma omp simd
+    fetch(first, size);
+#pragma omp simd reduction(+ : sum)
     for (int lane = 0; lane < 8; ++lane)
-      eight[lane] = (lanes[lane] + lanes[lane + 8]) + (lanes[lane + 16] + lanes[lane + 24]);
+      sum += (lanes[lane] + lanes[lane + 8]) + (lanes[lane + 16] + lanes[lane + 24]);
   }
-  for (; k + 8 <= size; k += 8) {
-    if (upcoming) prefetch_line(upcoming + k + 7);
-#pragma omp simd
-    for (int lane = 0; lane < 8; ++lane) eight[lane] += term(k + lane);
-  }
-  for (; k < size; ++k) rest += term(k);
-#pragma omp simd
-  for (int lane = 0; lane < 4; ++lane) four[lane] = eight[lane] + eight[lane + 4];
-  return ((four[0] + four[2]) + (four[1] + four[3])) + rest;
+#pragma omp simd reduction(+ : sum)
+  for (int64_t k = first; k < size; ++k) sum += term(k);
+  return sum;
 }
 
 // Sparse rows go four entries at a time, loading weights one by one: gather instructions are
