@@ -51,6 +51,11 @@ void syrk(int64_t side, int64_t depth, Operand<Value> a, Value* out) {
        Value{1}, a.values, a.stride, Value{0}, out, side);
 }
 
+// Replaces v with its solution under an upper triangle.
+inline void trsv(int64_t side, Operand<double> a, double* v) {
+  call("dtrsv", 'L', a.form == 'N' ? 'T' : 'N', 'N', side, a.values, a.stride, v, int64_t{1});
+}
+
 // Cholesky's factor of a lower triangle, in the `order` (from 1) that takes the largest pivot
 // first. It stops at a pivot below `least`, and returns how many it has taken.
 inline int64_t pstrf(int64_t side, double* entries, int64_t stride, double least,

@@ -13,7 +13,7 @@ def _libraries() -> list[Any]:
     from scipy.linalg import cython_blas, cython_lapack
     from threadpoolctl import ThreadpoolController
 
-    names = ("dgemm", "ssyrk", "dsyrk", "dpstrf", "dpotrs")
+    names = ("dgemm", "ssyrk", "dsyrk", "dtrsv", "dpstrf", "dpotrs")
     capsules = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
     _core.use_blas({name: capsules[name] for name in names})
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)

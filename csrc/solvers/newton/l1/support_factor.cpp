@@ -1,6 +1,9 @@
 #include "solvers/newton/l1/support_factor.h"
 
-#include "problem/rows/row_ops.h"
+#include <algorithm>
+
+#include "runtime/blas.h"
+#include "runtime/simd.h"
 
 namespace isample {
 
@@ -14,7 +17,7 @@ void SupportFactor::reset(int64_t capacity) {
 
 void SupportFactor::append(int32_t member, double* column, double diagonal, double least) {
   const int64_t size = members_.size();
-  solve_transposed(column);
+  blas::trsv(size, {row(0), stride_, 'T'}, column);
   for (int64_t j = 0; j < size; ++j) row(j)[size] = column[j];
   const double pivot = diagonal - inner(column, column, size);
   raised_ |= !(pivot >= least);
@@ -44,22 +47,7 @@ void SupportFactor::remove(int64_t place) {
 }
 
 void SupportFactor::solve(double* v) const {
-  const int64_t size = members_.size();
-  solve_transposed(v);
-  vectorised([&](auto) {
-    for (int64_t j = size - 1; j >= 0; --j)
-      v[j] = (v[j] - dot(DenseRow<double>{row(j) + j + 1, size - j - 1}, v + j + 1)) / row(j)[j];
-  });
-}
-
-void SupportFactor::solve_transposed(double* v) const {
-  const int64_t size = members_.size();
-  vectorised([&](auto) {
-    for (int64_t j = 0; j < size; ++j) {
-      v[j] /= row(j)[j];
-      add_scaled(DenseRow<double>{row(j) + j + 1, size - j - 1}, -v[j], v + j + 1);
-    }
-  });
+  for (const char form : {'T', 'N'}) blas::trsv(members_.size(), {row(0), stride_, form}, v);
 }
 
 }  // namespace isample

@@ -25,7 +25,6 @@ class SupportFactor {
 
  private:
   double* row(int64_t j) const { return upper_.data() + j * stride_; }
-  void solve_transposed(double* v) const;
 
   Buffer<double> upper_;
   int64_t stride_ = 0;
