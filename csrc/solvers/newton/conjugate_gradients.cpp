@@ -78,35 +78,28 @@ class ConjugateGradients : public Direction {
                                     (pass_cost(matrix) + kCostOfCalls);
     current_ =
         d_ <= kMostGramFeatures && price_of_factor(matrix, count, hessian.precision(d_)) <= budget;
-    if (!current_ && factored_) return;
-    const bool sampled = count < hessian.n_curved(), patchy = sampled && is_very_sparse(problem_);
-    if (current_ && sampled && (patchy || !trusted_ || hessian.is_uneven()))
-      hessian.equilibrate(team);
-    const bool needs_diagonal = !current_ || (patchy && !trusted_);
-    if (needs_diagonal) hessian.find_diagonal(diagonal_.data(), team);
     if (!current_) {
+      if (factored_) return;
+      hessian.find_diagonal(diagonal_.data(), team);
       for (int64_t j = 0; j <= d_; ++j) diagonal_[j] += ridge(j);
       return;
     }
+    const bool sampled = count < hessian.n_curved();
+    if (sampled && (is_very_sparse(problem_) || !trusted_ || hessian.is_uneven()))
+      hessian.equilibrate(team);
     take_sample(hessian, count, problem_.ranks);
-    if (!factor(hessian.precision(d_), needs_diagonal, team) &&
-        hessian.precision(d_) == Precision::float32) {
+    if (!factor(hessian.precision(d_), team) && hessian.precision(d_) == Precision::float32) {
       hessian.distrust_float32();
-      factor(Precision::float64, needs_diagonal, team);
+      factor(Precision::float64, team);
     }
     factored_ = true;
     work_since_factoring_ = 0;
   }
 
-  bool factor(Precision precision, bool has_diagonal, Team& team) {
+  bool factor(Precision precision, Team& team) {
     gram_.build(problem_.matrix, sample_, precision, team);
     gram_.add_up_ranks(problem_.ranks);
-    for (int64_t j = 0; j <= d_; ++j) {
-      // A sample misses rare features.
-      if (has_diagonal)
-        gram_.diagonal(j) = larger(gram_.diagonal(j), kLeastShareOfDiagonal * diagonal_[j]);
-      gram_.diagonal(j) += ridge(j);
-    }
+    for (int64_t j = 0; j <= d_; ++j) gram_.diagonal(j) += ridge(j);
     return problem_.ranks.agreed(gram_.factor(unknowns_));
   }
 

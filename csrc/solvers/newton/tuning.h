@@ -77,8 +77,6 @@ constexpr double kMostGramFeatures = 2048;
 // one may cost the second number, plus what has been spent on iterating with the old one.
 constexpr double kPassesForFirstFactor = 100;
 constexpr double kPassesForNextFactor = 5;
-// Where a sample may have missed a feature, its diagonal is raised to this share of the true one.
-constexpr double kLeastShareOfDiagonal = 0.5;
 // The iterations end once more of them would add this share to the model's gain, or at the limit,
 // by which the Hessian is due for renewal.
 constexpr double kConjugateTolerance = 0.01;

@@ -10,19 +10,6 @@ namespace {
 // Importance is kept in float32, whose sums and products of such numbers stay in range.
 float within_float_range(double x) { return clip(x, 1e-30, 1e30); }
 
-// Keeps runs of neighbours together, but parts an entry from its repeats.
-void shuffle_in_runs(int32_t* items, int64_t count, Random& random) {
-  constexpr int64_t kRun = 8;  // a cache line of duals
-  for (int64_t run = count / kRun - 1; run > 0; --run) {
-    const int64_t other = random.below(run + 1);
-    if (other != run)
-      std::swap_ranges(items + run * kRun, items + (run + 1) * kRun, items + other * kRun);
-  }
-  for (int64_t k = 0; k + 1 < count; ++k) {
-    if (items[k] == items[k + 1]) std::swap(items[k], items[random.below(count)]);
-  }
-}
-
 }  // namespace
 
 // Rows are dealt in runs, so that threads seldom write to one cache line.
@@ -148,20 +135,9 @@ void Shard::draw(float least, float mean) {
   n_visits_ = filled;
 }
 
-void Shard::shuffle_order(const Matrix& matrix) {
-  const bool in_runs = !matrix.packed && matrix.n_rows > kRunsFromRows &&
-                       row_cost(matrix) < kRunsUpToRowCost &&
-                       n_visits_ > kRunsFromShare * matrix.n_rows;
-  if (in_runs) {
-    shuffle_in_runs(order_.data(), n_visits_, random_);
-  } else {
-    shuffle_quickly(order_.data(), n_visits_, random_);
-  }
-  std::fill_n(order_.data() + n_visits_, kWorkingRowsAhead, 0);
-}
-
 StepSums Shard::run_epoch(const Problem& problem, Steps job, const Merges& merges, Team& team) {
-  shuffle_order(problem.matrix);
+  shuffle_quickly(order_.data(), n_visits_, random_);
+  std::fill_n(order_.data() + n_visits_, kWorkingRowsAhead, 0);
   job.working_rows = working_rows_.data();
   job.shares = shares_.data();
   Order order{order_.data(), n_visits_};

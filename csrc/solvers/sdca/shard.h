@@ -48,7 +48,6 @@ class Shard {
 
  private:
   void draw(float least, float mean);
-  void shuffle_order(const Matrix& matrix);
 
   int member_ = 0;
   int64_t n_rows_ = 0, n_visits_ = 0;

@@ -21,16 +21,6 @@ constexpr double kSubsampledMeanVisits = 0.48;
 // And every row at least this often, since its curvature may be out of date.
 constexpr double kSubsampledLeastVisits = 0.06;
 
-// The order of an epoch
-
-// Each jump to a far row waits for the page tables, so from this many rows on, an epoch keeps
-// runs of neighbours together.
-constexpr double kRunsFromRows = 1 << 17;
-// Rows dearer than this hide the wait by themselves.
-constexpr double kRunsUpToRowCost = 100;
-// In a working set of less than this share of the rows, neighbours lie on different pages anyway.
-constexpr double kRunsFromShare = 1.0 / 16;
-
 // Several outputs
 
 // Dense rows step in blocks of this many, or from this many outputs on twice as many. A block reads

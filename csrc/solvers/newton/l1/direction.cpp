@@ -88,7 +88,7 @@ class CoordinateDirection : public Direction {
     if (sampled && (context.misjudged || hessian.is_uneven())) hessian.equilibrate(team);
     take_sample(hessian, count, ranks_);
     build_model(hessian.precision(features_.size()), team);
-    // A sample misses rare features.
+    // A sample misses rare features. Without their diagonal, a fit can take ten times as long.
     whole_diagonal_.resize(sampled && context.misjudged ? d_ + 1 : 0);
     if (!whole_diagonal_.empty()) hessian.find_diagonal(whole_diagonal_.data(), team);
   }
