@@ -70,6 +70,15 @@ def test_many_sorted_rows_take_a_few_times_the_passes_of_dealt_ones(loss, times)
     assert passes(by_label) <= times * passes(at_random)
 
 
+def test_sorted_shards_do_not_linger_on_a_stale_working_set(real_set):
+    X, y = real_set("w8a")
+    orders = np.random.default_rng(0).permutation(len(y)), np.argsort(y, kind="stable")
+    at_random, by_label = (
+        sharded(4, X[order], y[order], loss="hinge", bias=False, tol=1e-6) for order in orders
+    )
+    assert passes(by_label) <= 4 * passes(at_random)
+
+
 @pytest.mark.parametrize(
     ("loss", "targets", "when_sorted"),
     [

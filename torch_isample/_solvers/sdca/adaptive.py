@@ -15,6 +15,7 @@ class AdaptiveRounds(Method):
         # A start whose duals prove nothing has no gap to go by.
         self._state, self._best = state, start if start and start.dual != 0 else None
         self._most_epochs: float = tuning.MOST_EPOCHS
+        self._fresh_for = math.inf  # the passes' worth of steps that the working set is good for
         self._has_run_away = False
         self._calibration = 1.0  # the last round's estimate of the gap, over the true one
 
@@ -26,6 +27,8 @@ class AdaptiveRounds(Method):
         state.rebalance()
         state.certifier.make_room()
         outcome = state.run_round("adaptive", gap_goal=goal, epochs=min(epochs, epochs_left))
+        epoch = outcome.steps / outcome.epochs / state.problem.examples.count
+        self._fresh_for = max(tuning.EPOCHS_OVER_ONE_SET * epoch, tuning.LEAST_EPOCHS)
         check = state.check(outcome.steps, outcome.working_set)
         self._learn(check.certificate, outcome.gap_estimate)
         return check
@@ -37,7 +40,7 @@ class AdaptiveRounds(Method):
             return 0.0, tuning.FIRST_EPOCHS if rests else tuning.FIRST_EPOCHS_WITHOUT_REST
         enough = self._calibration * tuning.TOL_MARGIN * tol * self._best.primal
         next_stop = min(self._calibration, 1) * self._best.absolute_gap / tuning.GAP_FALL
-        return max(next_stop, enough), self._most_epochs
+        return max(next_stop, enough), min(self._most_epochs, self._fresh_for)
 
     def _learn(self, found: Certificate, estimate: float) -> None:
         if found.absolute_gap > 0 and math.isfinite(estimate):

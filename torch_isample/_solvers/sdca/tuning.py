@@ -10,6 +10,11 @@ Those within a round are in csrc/solvers/sdca/tuning.h.
 GAP_FALL = 20
 # Or after this many passes' worth of steps, beside which a check is cheap.
 MOST_EPOCHS = 10
+# A small working set is out of date after this many epochs over it. Its round ends then, if it has
+# taken the second number of passes' worth. Shards that are sorted by label take twice the passes
+# without this.
+EPOCHS_OVER_ONE_SET = 40
+LEAST_EPOCHS = 3
 # The last round aims at this share of tol, since a near miss costs another check.
 TOL_MARGIN = 0.8
 # Goals are scaled by how the last estimate compared with the true gap. Otherwise one that runs low
