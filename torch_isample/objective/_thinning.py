@@ -62,11 +62,13 @@ class Thinning:
 
     Attributes:
         share: The share of the present batch that is kept, or None for all.
+        may_pay: False once the costs show that no share would save time.
     """
 
     def __init__(self, always: bool, seed: int, ranks: Ranks) -> None:
         self.always, self._seed, self._ranks = always, seed, ranks
         self.costs: Costs | None = None
+        self.may_pay = True
         self.share = SHARES[-1] if always else None
         self._step = self._next_look = 0
         # Running sums of the squared scores: as they are, and as each share would inflate them.
@@ -74,18 +76,19 @@ class Thinning:
         self._unread: Download | None = None
 
     def agree_on(self, costs: Costs) -> None:
-        self.costs, self._seed = self._ranks.gather((costs, self._seed))[0]
+        costs, self._seed = self._ranks.gather((costs, self._seed))[0]
+        self._set_costs(costs)
 
-    @property
-    def may_pay(self) -> bool:
-        return self.costs is None or self._pays(SHARES[0])
+    def _set_costs(self, costs: Costs) -> None:
+        self.costs = costs
+        self.may_pay = self._pays(SHARES[0])
 
     def begin_step(self) -> bool:
         """Whether this batch is to be scored."""
         self._step += 1
         if self._unread is not None and self._step % LOOK_EVERY == 0:
             self._decide(self._unread.read())
-        return self.share is not None or (self._is_looking and self.may_pay)
+        return self.share is not None or (self.may_pay and self._is_looking)
 
     @property
     def _is_looking(self) -> bool:
@@ -160,8 +163,8 @@ class Thinning:
             raise ValueError("this state of SampledLoss has other shares of thinning than ours")
         new.share = state["share"] or new.share
         # A state from before the first batch has none.
-        costs = state["costs"] or self.costs
-        new.costs = costs and Costs(*(check_number("costs", cost) for cost in costs))
+        if costs := state["costs"] or self.costs:
+            new._set_costs(Costs(*(check_number("costs", cost) for cost in costs)))
         new._moments = [check_number("moments", moment) for moment in state["moments"]]
         if state["unread"] is not None:
             new._unread = Download(torch.tensor(state["unread"], dtype=torch.float64, device="cpu"))

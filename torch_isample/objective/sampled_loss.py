@@ -244,12 +244,13 @@ def split(batch: Any) -> tuple[Any, Draw | None]:
 
 
 def weighted_mean(values: Any, draw: Draw | None) -> Tensor:
-    if draw is None:
-        return check_vector(values, None).mean()
-    check_vector(values, size := batch_size(draw))
+    size = check_vector(values, draw and batch_size(draw)).shape[0]
     if values.element_size() < 4:
         # Half precision would round the weights, or overflow.
         values = values.float()
+    if draw is None:
+        # `mean` and its backward pass take twice as long, which a small network's step notices.
+        return values.dot(torch.full_like(values, 1 / size))
     return values.dot(send(draw.weights / size, values.device, values.dtype))
 
 
