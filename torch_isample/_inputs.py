@@ -1,9 +1,12 @@
 """The one conversion from what users pass (lists, NumPy, torch, pandas) to NumPy arrays."""
 
+import math
 from typing import Any
 
 import numpy as np
 import torch
+
+from torch_isample import _core
 
 FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 
@@ -71,11 +74,9 @@ def as_vector(
     """`values` as a finite, contiguous float64 vector. It may share their memory: do not write."""
     column = flatten_column(as_floats(values, name), name, length)
     vector = np.require(column, np.float64, ["C", "A"])
-    if len(vector) == 0:
-        return vector
-    lowest, highest = vector.min(), vector.max()
-    if not (np.isfinite(lowest) and np.isfinite(highest)):
-        row = int(np.argmin(np.isfinite(vector)))
+    lowest, _, total = _core.extremes(vector)
+    if not math.isfinite(total) and not (finite := np.isfinite(vector)).all():
+        row = int(finite.argmin())
         raise ValueError(f"{name} must be finite (no NaN or inf), but row {row} is {vector[row]}")
     if non_negative and lowest < 0:
         row = int(np.argmax(vector < 0))

@@ -187,7 +187,8 @@ def _read_targets(y: np.ndarray) -> np.ndarray:
     if y.ndim == 2:
         return np.stack([_read_targets(column) for column in y.T]).T
     targets = as_vector(y, "y")
-    if len(targets) > 0 and max(targets.max(), -targets.min()) > LARGEST_NORM:
+    least, largest, _ = _core.extremes(targets)
+    if max(largest, -least) > LARGEST_NORM:
         row = int(abs(targets).argmax())
         raise ValueError(f"row {row} of y is {targets[row]:.3g}, which would overflow; rescale y")
     return targets

@@ -9,7 +9,7 @@ import numpy as np
 from torch_isample._inputs import as_numpy
 from torch_isample._problem.examples import Examples
 from torch_isample._problem.problem import Objective, Problem
-from torch_isample._runtime.arrays import Array, contiguous
+from torch_isample._runtime.arrays import Array, contiguous, copied
 from torch_isample._runtime.cluster import Cluster
 
 
@@ -34,7 +34,7 @@ class JointProblem(Problem):
     def _with_bias_shifted(self, point: Array, sign: int) -> Array:
         if self.rows.means is None:
             return point
-        shifted = point * 1
+        shifted = copied(point)
         for output, column in enumerate(contiguous(point.T)):
             shifted[-1, output] = super()._with_bias_shifted(column, sign)[-1]
         return shifted

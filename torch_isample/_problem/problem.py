@@ -11,7 +11,7 @@ from torch_isample._inputs import as_numpy
 from torch_isample._problem.examples import Examples
 from torch_isample._problem.losses import Loss
 from torch_isample._runtime import cpu
-from torch_isample._runtime.arrays import Array, as_tensor, export
+from torch_isample._runtime.arrays import Array, as_tensor, copied, export
 from torch_isample._runtime.cluster import Cluster
 
 SUMMING_ERROR = 1e-13  # of an objective, relative to it
@@ -125,7 +125,7 @@ class Problem:
     def _with_bias_shifted(self, point: Array, sign: int) -> Array:
         if self.rows.means is None:
             return point
-        shifted, weights = point * 1, as_numpy(point[:-1], "weights")
+        shifted, weights = copied(point), as_numpy(point[:-1], "weights")
         means = as_numpy(self.rows.means, "means")
         shifted[-1] = sign * _core.precise_inner(weights, means, sign * float(point[-1]))
         return shifted

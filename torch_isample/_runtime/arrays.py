@@ -33,6 +33,10 @@ def export(array: Array) -> Any:
     return to_dlpack(array) if isinstance(array, torch.Tensor) else array
 
 
+def copied(array: Array) -> Array:
+    return array.copy() if isinstance(array, np.ndarray) else array.clone()
+
+
 def contiguous(array: Array) -> Array:
     return np.ascontiguousarray(array) if isinstance(array, np.ndarray) else array.contiguous()
 

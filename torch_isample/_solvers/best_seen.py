@@ -3,7 +3,7 @@
 from torch_isample._problem.certificate import Certificate
 from torch_isample._problem.constant import best_constant
 from torch_isample._problem.problem import Problem
-from torch_isample._runtime.arrays import Array
+from torch_isample._runtime.arrays import Array, copied
 
 
 class BestSeen:
@@ -15,11 +15,11 @@ class BestSeen:
 
     def offer_point(self, point: Array, found: Certificate) -> None:
         if found.primal < self._primal:
-            self._point, self._primal = point * 1, found.primal
+            self._point, self._primal = copied(point), found.primal
 
     def offer_duals(self, duals: Array, found: Certificate) -> None:
         if found.dual > self._dual:
-            self._duals, self._dual = duals * 1, found.dual
+            self._duals, self._dual = copied(duals), found.dual
 
     def points(self) -> list[Array]:
         """The lowest so far, and the best constant model."""

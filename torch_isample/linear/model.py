@@ -15,7 +15,7 @@ from torch_isample._problem.examples import Examples
 from torch_isample._problem.losses import LOSSES, find_loss
 from torch_isample._problem.problem import Objective
 from torch_isample._problem.rows import Rows, as_rows, within_reach
-from torch_isample._runtime.arrays import Array, as_tensor, contiguous
+from torch_isample._runtime.arrays import Array, as_tensor, contiguous, copied
 from torch_isample.linear.columns import check_columns
 from torch_isample.linear.predictions import PROBABILISTIC, choose_classes, log_probabilities
 from torch_isample.linear.records import Record
@@ -192,7 +192,7 @@ class LinearModel(nn.Module):
             raise ValueError("the weights overflowed; rescale X and y, or raise l2")
         weight = as_tensor(contiguous(points[:, :-1]))
         # A copy, or the two parameters would share their storage.
-        bias = as_tensor(points[:, -1] * 1) if self.fit_bias else None
+        bias = as_tensor(copied(points[:, -1])) if self.fit_bias else None
         if dtype != torch.float64:
             weight, bias = weight.to(dtype), None if bias is None else bias.to(dtype)
         self._commit(weight, bias, classes=examples.classes, **attributes)

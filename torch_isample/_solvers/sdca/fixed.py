@@ -2,7 +2,7 @@
 
 from torch_isample._problem.certificate import Certificate
 from torch_isample._problem.joint_certificate import certifier_for
-from torch_isample._runtime.arrays import Array
+from torch_isample._runtime.arrays import Array, copied
 from torch_isample._solvers.interface import Check, Method
 from torch_isample._solvers.sdca import tuning
 from torch_isample._solvers.sdca.dual_state import DualState
@@ -50,7 +50,7 @@ class AveragedEpochs(FixedEpochs):
 
     def _means_of_epoch(self, distribution: str) -> tuple[Array, Array, float]:
         state, problem = self._state, self._state.problem
-        duals, iterate, changes = state.duals * 1, state.iterate * 1, state.duals * 0
+        duals, iterate, changes = copied(state.duals), copied(state.iterate), state.duals * 0
         steps = state.run_round(distribution, averaging_sums=changes).steps
         changes /= max(problem.rows.n, 1)
         # The iterate is affine in the duals, so its mean follows from theirs.
