@@ -18,6 +18,7 @@ import torch
 import torch.distributed as dist
 from accelerate import Accelerator, DataLoaderConfiguration
 from frameworks.trainer_jobs import (
+    Gradients,
     classifier,
     language_model,
     mean_gradient,
@@ -288,6 +289,22 @@ def under_trainer(rank, folder):
     return found
 
 
+def thinning_under_trainer(rank, folder):
+    """Each rank has half of the one batch, and the model stands still. Then it trains."""
+    folder, half = folder / "thinning", {"per_device_train_batch_size": 12}
+    full = mean_gradient(classifier(24), folder, Trainer, **half)
+    own = {"thin": "always", "callbacks": [seen := Gradients()]}
+    still = {"learning_rate": 0.0, "max_grad_norm": 0.0, "max_steps": 60}
+    trainer_for(classifier(24), folder, trainer=own, **half, **still).train()
+    runs, saving = [], {"save_strategy": "steps", "save_steps": 5, "max_steps": 9}
+    for checkpoint in [None, f"{folder}/checkpoint-5"]:
+        job, own = classifier(72, 0.1), {"thin": "always"}
+        runs.append(
+            weights_after(trainer_for(job, folder, trainer=own, **half, **saving), checkpoint)
+        )
+    return {"errors": torch.stack(seen.steps) - full, "full": full, "runs": runs}
+
+
 def whole_batches(sampler):
     return DataLoader(ti.WithDraws(DATA, sampler), None, sampler=BatchSampler(sampler, 4, False))
 
@@ -372,6 +389,7 @@ SCENARIOS = [
     (resuming_under_accelerate, 2),
     (under_the_callback, 2),
     (under_trainer, 2),
+    (thinning_under_trainer, 2),
 ]
 
 

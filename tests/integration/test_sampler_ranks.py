@@ -167,6 +167,14 @@ def test_the_trainer_on_two_ranks(results, job):
     assert first["runs"] == second["runs"]
 
 
+def test_the_trainer_thins_on_two_ranks_without_bias_and_resumes_exactly(results):
+    first, second = results("thinning_under_trainer", 2)
+    errors = first["errors"]
+    assert errors.norm(dim=1).min() > 0.01 * first["full"].norm(), "nothing was thinned"
+    assert errors.mean(0).square().sum() < 5 * errors.square().sum(1).mean() / len(errors)
+    assert first["runs"][0] == first["runs"][1] == second["runs"][0] == second["runs"][1]
+
+
 def test_the_torchrun_example_resumes_under_another_world_size(tmp_path):
     def launch(world, epochs):
         command = [sys.executable, "-m", "torch.distributed.run", f"--nproc-per-node={world}"]

@@ -36,25 +36,26 @@ class ScoringPass:
     def __call__(self, batch: Any, rows: Rows, padded: list[str] | None) -> Scores:
         tokens = tokens_in(batch) if padded else None
         if not padded or tokens is None or not set(padded) <= set(tokens):
-            return self._run(batch)
+            return self._run([batch])[0]
         order = lengths(tokens, padded).argsort(stable=True)
-        parts = [
-            self._run(trim(rows.take(batch, len(order), group), padded))
-            for group in order.tensor_split(max(min(LENGTH_GROUPS, len(order) // LEAST_GROUP), 1))
-        ]
+        groups = order.tensor_split(max(min(LENGTH_GROUPS, len(order) // LEAST_GROUP), 1))
+        parts = self._run([trim(rows.take(batch, len(order), group), padded) for group in groups])
         norms = torch.cat([part.norms for part in parts])
         return Scores(norms[order.argsort()], None, parts[0].dtype)
 
-    def _run(self, batch: Any) -> Scores:
+    def _run(self, batches: list[Any]) -> list[Scores]:
         for setting in SETTINGS[:-1] if self._setting is None else ():
             with contextlib.suppress(Exception):
-                return self._run_under(setting, batch)
-        return self._run_under(self._setting or SETTINGS[-1], batch)
+                return self._run_under(setting, batches)
+        return self._run_under(self._setting or SETTINGS[-1], batches)
 
-    def _run_under(self, setting: tuple[bool, bool], batch: Any) -> Scores:
-        evaluating, recording = setting
-        with self._idle(evaluating), torch.set_grad_enabled(recording):
-            scores = self._score(clone(batch))
+    def _run_under(self, setting: tuple[bool, bool], batches: list[Any]) -> list[Scores]:
+        (evaluating, recording), scores = setting, []
+        with self._idle(evaluating):
+            for batch in batches:
+                # For each anew, as a pass turns recording on at its last layer.
+                with torch.set_grad_enabled(recording):
+                    scores.append(self._score(clone(batch)))
         self._setting = setting
         return scores
 

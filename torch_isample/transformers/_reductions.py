@@ -109,7 +109,7 @@ class Reductions(TorchFunctionMode):
         if func in LOSS_FUNCTIONS and kwargs.get("reduction", "none") != "none":
             return self._loss(func, args, kwargs)
         name = getattr(func, "__name__", "")
-        follows = self._known and any(id(arg) in self._known for arg in args[:2])
+        follows = not self._known.keys().isdisjoint(map(id, args[:2]))
         # Before the call, which may work in place.
         made_of = self._combine(name, args, kwargs) if follows else None
         result = func(*args, **kwargs)
