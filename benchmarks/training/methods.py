@@ -66,11 +66,15 @@ def thinned(task: Task, model: nn.Module, epochs: float, seed: int, thin=True) -
         yield done, objective((task.augment(x), y))
 
 
-def sampled(task: Task, model: nn.Module, epochs: float, seed: int, grouped=False) -> Steps:
+def sampled(
+    task: Task, model: nn.Module, epochs: float, seed: int, grouped=False, thin=False
+) -> Steps:
     groups = {"groups": task.training.tensors[1]} if grouped else {}
     sampler = ti.AdaptiveSampler(len(task.training), seed=seed, **groups)
     loader = whole_batches(ti.WithDraws(task.training, sampler), sampler, task.batch_size)
-    objective = ti.SampledLoss(model, example_losses(task, model), sampler=sampler)
+    objective = ti.SampledLoss(
+        model, example_losses(task, model), sampler=sampler, thin=thin, seed=seed
+    )
     for done, ((x, y), draw) in repeated(task, loader, epochs):
         yield done, objective(((task.augment(x), y), draw))
 
@@ -139,6 +143,7 @@ METHODS: dict[str, Callable[..., Steps]] = {
     "shuffle": shuffle,
     "thinning": thinned,
     "groups": partial(sampled, grouped=True),
+    "both": partial(sampled, grouped=True, thin=True),
     "adaptive": sampled,
     "Selective Backprop": selective_backprop,
     "InfoBatch": infobatch,

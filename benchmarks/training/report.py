@@ -11,7 +11,13 @@ from benchmarks.training.methods import METHODS
 
 # For each task, method and budget: each seed's seconds and test score. A lower score is better.
 Results = dict[str, dict[str, dict[str, list[list[float]]]]]
-OURS = {"shuffle": "0.2", "thinning": "tab:blue", "groups": "tab:green", "adaptive": "tab:purple"}
+OURS = {
+    "shuffle": "0.2",
+    "thinning": "tab:blue",
+    "groups": "tab:green",
+    "both": "tab:orange",
+    "adaptive": "tab:purple",
+}
 
 
 def figures(runs: dict) -> np.ndarray:
@@ -110,5 +116,5 @@ def plot(results: Results, path: Path) -> None:
         axes.set_xlim(left=0)
     figure.supxlabel("seconds; each point is a whole run, with its own decay of the learning rate")
     figure.supylabel("test loss or error")
-    figure.legend(lines.values(), lines, loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=len(OURS), frameon=False)
     figure.savefig(path, dpi=110)

@@ -27,7 +27,7 @@ class FineTuning:
     training: list[dict]
     test: list[dict]
     budgets = (0.5, 1)
-    first_rate = 3e-4
+    first_rate = 6e-4
 
 
 def sst2() -> FineTuning:

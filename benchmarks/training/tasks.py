@@ -102,7 +102,7 @@ def unbalanced(X: np.ndarray, y: np.ndarray, width: int, batch_size: int, budget
         first_rate=0.01 if width > 100 else 0.02,
         test_score=functional.cross_entropy,
         # The wide networks are there for thinning, and would make the list too long with all peers.
-        methods=("groups",) if width > 100 else ("groups", "class weights", "down-sampling"),
+        methods=("groups", "both") if width > 100 else ("groups", "class weights", "down-sampling"),
     )
 
 
