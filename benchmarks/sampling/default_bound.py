@@ -1,6 +1,6 @@
 """Which of from_data's bounds gives the least gradient variance on real sets.
 
-python -m benchmarks.sampling.default_bound FOLDER   # a folder of LIBSVM sets, as NAME.bz2
+python -m benchmarks.sampling.default_bound
 
 The variance is exact, at the optimum of the l2-penalised loss with no bias.
 """
@@ -15,6 +15,7 @@ from sklearn.datasets import load_svmlight_file
 from sklearn.linear_model import LogisticRegression
 from sklearn.svm import LinearSVC
 
+import public_data
 import torch_isample as ti
 
 L2 = {
@@ -50,14 +51,15 @@ def variance_ratios(X: sparse.csr_array, y: np.ndarray, loss: str, l2: float) ->
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
+    parser.add_argument("folder", type=Path, nargs="?", help="of the sets, as NAME.bz2")
     folder = parser.parse_args().folder
     # With no bias, an empty row has no gradient, and need not be drawn.
     warnings.filterwarnings("ignore", message=".*never be drawn")
     print(f"{'':32}" + "".join(f"{name:>11}" for name in [*BOUNDS, "true norms"]))
     rows = {}
     for name, l2 in L2.items():
-        X, labels = load_svmlight_file(str(folder / f"{name}.bz2"))
+        file = folder / f"{name}.bz2" if folder else public_data.path(f"{name}.bz2")
+        X, labels = load_svmlight_file(str(file))
         X = sparse.csr_array((X.data, X.indices.astype(np.int32), X.indptr.astype(np.int32)))
         for loss in ["squared_hinge", "logistic"]:
             rows[f"{name}, {loss}"] = variance_ratios(X, np.where(labels > 0, 1.0, -1.0), loss, l2)
