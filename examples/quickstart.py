@@ -23,8 +23,8 @@ from torch.utils.data import BatchSampler, DataLoader, RandomSampler
 import torch_isample as ti
 
 L2 = 1e-4
-# One rate for all runs, so none is tuned more than another.
-LEARNING_RATE = 0.01
+# The best for shuffling on the digits, to a factor of 2. All runs take it.
+LEARNING_RATE = 0.02
 # These keep a run within seconds on a small, a large or a wide file too.
 WIDTH, BATCH_SIZE, MOST_STEPS, MOST_EPOCHS, MOST_WEIGHTS = 512, 512, 300, 10, 500_000
 # The method of each run, and its share of the steps.
