@@ -77,32 +77,14 @@ def sorted_copy(csr: Csr, shape: tuple[int, int]) -> Csr:
     return from_scipy(matrix)
 
 
-def subtract_from_rows(csr: Csr, vector: torch.Tensor) -> Csr:
-    """A float64 copy in which each row also stores the vector's non-zeros. Takes sorted tensors."""
-    n, d, device = len(csr.offsets) - 1, len(vector), vector.device
-    shifted = vector.nonzero()[:, 0]
-    shifts = vector.index_select(0, csr.columns)
-    if shifts.count_nonzero() == n * len(shifted):  # every row stores them all already
-        return csr._replace(values=shifts.neg_().add_(csr.values))
-    del shifts
-    # Entries are numbered as in a dense matrix, so that they ascend.
-    stored = _owners(csr.offsets).mul_(d).add_(csr.columns)
-    wanted = (torch.arange(n, device=device)[:, None] * d + shifted).ravel()
-    places = torch.searchsorted(stored, wanted)
-    missing = places == torch.searchsorted(stored, wanted, right=True)
-    del stored
-    added = torch.cat([missing.new_zeros(1), missing]).cumsum(0)
-    places += added[:-1]
-    is_old = torch.ones(len(csr.values) + int(added[-1]), dtype=torch.bool, device=device)
-    is_old[places[missing]] = False
-    index = csr.columns.dtype if len(is_old) < 2**31 else torch.int64
-    values = vector.new_zeros(len(is_old)).masked_scatter_(is_old, csr.values.double())
-    columns = is_old.new_zeros(len(is_old), dtype=index).masked_scatter_(
-        is_old, csr.columns.to(index)
-    )
-    values[places] -= vector[shifted].repeat(n)
-    columns[places] = shifted.to(index).repeat(n)
-    return Csr(values, columns, (csr.offsets + added[:: len(shifted)]).to(index))
+def subtract_from_rows(csr: Csr, vector: np.ndarray) -> Csr:
+    """A float64 copy with the vector taken from each row. Takes NumPy arrays with sorted columns."""
+    from scipy.sparse import csr_matrix
+
+    n, shifted = len(csr.offsets) - 1, np.flatnonzero(vector).astype(csr.columns.dtype)
+    shape, offsets = (n, len(vector)), np.arange(n + 1) * len(shifted)
+    shifts = csr_matrix((np.tile(vector[shifted], n), np.tile(shifted, n), offsets), shape=shape)
+    return from_scipy(csr_matrix(tuple(csr), shape=shape) - shifts)
 
 
 def _trimmed(values: Any, columns: Any, offsets: Any, n_rows: int) -> Csr:
