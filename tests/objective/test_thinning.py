@@ -167,6 +167,33 @@ def test_it_stays_off_where_it_would_not_pay():
         assert figures["thinning/kept_share"] == 1 and figures["thinning/work_saved"] > -0.05
 
 
+@pytest.mark.parametrize(
+    ("hard", "scoring", "kept"), [(42, 0.26, 50), (50, 0.26, 100), (50, 0.1, 50)]
+)
+def test_the_saving_must_outweigh_the_added_variance(hard, scoring, kept):
+    """Half of the rows cost 0.54 of a step. With 50 hard ones, each has a chance of only 0.9."""
+    training = Training(wide(8), size=100, scorer=lambda _: (torch.arange(100) < hard).float())
+    state = training.objective.state_dict()
+    state["thinning"]["costs"] = [0.92, scoring]
+    training.objective.load_state_dict(state)
+    assert training.run(range(20)).rows[-1] == (kept, True)
+
+
+def test_losses_may_score_in_lower_precision_and_train_in_full():
+    model, dtypes = wide(8), []
+
+    def losses(x):
+        with torch.autocast("cpu", enabled=not model.training):
+            logits = model(x)
+        dtypes.append(logits.dtype)
+        return each(logits.float(), (x[:, 0] > 0).long())
+
+    objective = ti.SampledLoss(model, losses, thin="always")
+    for _ in range(10):
+        objective(torch.randn(32, 8)).backward()
+    assert dtypes[-2:] == [torch.bfloat16, torch.float32]
+
+
 def test_under_batchnorm_it_stays_off_and_says_so_unless_the_layer_is_frozen():
     model = nn.Sequential(nn.BatchNorm1d(8), wide(384))
     with pytest.warns(UserWarning, match="stays off, because BatchNorm") as caught:

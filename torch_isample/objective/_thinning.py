@@ -19,7 +19,7 @@ SHARES = (1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2)
 FLOOR = 0.2
 # Thinning may add this much to the gradient's second moment.
 ADDED_VARIANCE = 0.25
-# It must save this much of a step, to cover that variance and the errors of the estimated costs.
+# It must save this much time, to cover the errors of the estimated costs.
 LEAST_SAVING = 0.15
 # The scores are looked at every so many steps, and read at the next look, so that nothing waits.
 LOOK_EVERY = 4
@@ -98,8 +98,9 @@ class Thinning:
         assert self.costs is not None
         return self.costs.work(kept_share)
 
-    def _pays(self, share: float) -> bool:
-        return self.always or self.work(share) <= 1 - LEAST_SAVING
+    def _pays(self, share: float, inflation: float = 1.0) -> bool:
+        """A gradient with `inflation` times the second moment needs up to as many more steps."""
+        return self.always or self.work(share) * inflation <= 1 - LEAST_SAVING
 
     def _decide(self, moments: list[float]) -> None:
         assert self.costs is not None
@@ -107,10 +108,11 @@ class Thinning:
         if all(map(math.isfinite, moments)):
             self._moments = [old + new for old, new in zip(self._moments, moments, strict=True)]
         whole, *thinned = self._moments
+        inflations = [moment / whole if whole else 1.0 for moment in thinned]
         fitting = [
             share
-            for share, moment in zip(SHARES, thinned, strict=True)
-            if moment <= (1 + ADDED_VARIANCE) * whole and self._pays(share)
+            for share, inflation in zip(SHARES, inflations, strict=True)
+            if inflation <= 1 + ADDED_VARIANCE and self._pays(share, inflation)
         ]
         self.share = min(fitting, default=SHARES[-1] if self.always else None)
         # Scores change fastest in the first steps, so those are looked at more often.
