@@ -78,7 +78,7 @@ def sorted_copy(csr: Csr, shape: tuple[int, int]) -> Csr:
 
 
 def subtract_from_rows(csr: Csr, vector: np.ndarray) -> Csr:
-    """A float64 copy with the vector taken from each row. Takes NumPy arrays with sorted columns."""
+    """A float64 copy with the vector taken from each row. Takes NumPy arrays."""
     from scipy.sparse import csr_matrix
 
     n, shifted = len(csr.offsets) - 1, np.flatnonzero(vector).astype(csr.columns.dtype)
