@@ -168,7 +168,7 @@ def test_it_stays_off_where_it_would_not_pay():
 
 
 @pytest.mark.parametrize(
-    ("hard", "scoring", "kept"), [(42, 0.26, 50), (50, 0.26, 100), (50, 0.1, 50)]
+    ("hard", "scoring", "kept"), [(42, 0.22, 50), (50, 0.22, 100), (50, 0.1, 50)]
 )
 def test_the_saving_must_outweigh_the_added_variance(hard, scoring, kept):
     """Half of the rows cost 0.54 of a step. With 50 hard ones, each has a chance of only 0.9."""

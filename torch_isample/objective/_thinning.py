@@ -19,8 +19,9 @@ SHARES = (1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2)
 FLOOR = 0.2
 # Thinning may add this much to the gradient's second moment.
 ADDED_VARIANCE = 0.25
-# It must save this much time, to cover the errors of the estimated costs.
-LEAST_SAVING = 0.15
+# It must save this much time. A small transformer's thinned step took a tenth of a whole one more
+# than estimated, and the scores do not see the variance that comes from dropout.
+LEAST_SAVING = 0.2
 # The scores are looked at every so many steps, and read at the next look, so that nothing waits.
 LOOK_EVERY = 4
 # While thinning is off a look costs a scoring pass. Looks then get this share of the run's time.
