@@ -163,6 +163,8 @@ def cost_of(fit, seed: int) -> tuple[float, float, bool]:
 
 def measure(name: str) -> list:
     take_out, case = WITHOUT[name]
+    # The first fit also reads the data and loads BLAS.
+    FITS[case](threads=1)
     costs = []
     for seed in range(SEEDS):
         with take_out():
