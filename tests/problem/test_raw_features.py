@@ -111,7 +111,10 @@ def test_centring_a_sparse_matrix_equals_centring_its_dense_form(gaps, dtype):
     X = scipy.sparse.random(300, 9, 0.2, random_state=0).toarray().astype(dtype)
     X[:, [2, 8]] += 2000
     X[300 - gaps :, 8] = 0
-    rows = read(scipy.sparse.csr_matrix(X))
+    given = scipy.sparse.csr_matrix(X)
+    for part in given.data, given.indices, given.indptr:
+        part.flags.writeable = False
+    rows = read(given)
     copy = scipy.sparse.csr_matrix((rows.values, rows.columns, rows.offsets), X.shape)
     means = X.mean(0, np.float64) * np.isin(np.arange(9), [2, 8])
     assert abs(copy.toarray() - (X - means)).max() < 1e-9
