@@ -3,10 +3,10 @@
 import math
 from dataclasses import replace
 
+from torch_isample._inputs import as_numpy
 from torch_isample._problem import sparse
 from torch_isample._problem.examples import Examples, measure_whole
 from torch_isample._problem.rows import Rows, measure_rows
-from torch_isample._runtime import CPU, cpu
 from torch_isample._runtime.arrays import Array
 from torch_isample._runtime.cluster import Cluster
 
@@ -83,6 +83,6 @@ def _less(rows: Rows, means: Array, threads: int) -> Rows:
     parts, settings = (rows.values, rows.columns, rows.offsets), (rows.device, threads, rows.packed)
     if rows.offsets is None:
         return measure_rows(parts, (rows.n, rows.d), *settings, means)
-    on_host = sparse.Csr(*(cpu.adopt(part, CPU) for part in parts))
-    copy = sparse.subtract_from_rows(on_host, cpu.adopt(means, CPU))
+    on_host = sparse.Csr(*(as_numpy(part, "X") for part in parts))
+    copy = sparse.subtract_from_rows(on_host, as_numpy(means, "means"))
     return replace(measure_rows(copy, (rows.n, rows.d), *settings), means=means)
